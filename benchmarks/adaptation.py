@@ -35,7 +35,8 @@ def general(folder, study, *settings):
 
 def scored(folder, person, first, later):
     """Return the AUC and balanced accuracy before and after."""
-    library, scores = folder / "library", []
+    library = folder / "library"
+    scores = []
     command("library", "--library", library, "adapt", "general", "--person", person, *first)
     for path in predictor_files(["general", f"general@{person}"], library).values():
         data = ("data=manifest", f"data.path={later}", f"out={folder / 'scores'}")

@@ -47,7 +47,9 @@ def open_experiment(scratch, text, recording):
 
 def play(loop, x, sfreq, seconds=1.0, start=0.0):
     """Return the markers, and the processor's seconds for each block."""
-    markers, spent, size = [], [], round(seconds * sfreq)
+    markers = []
+    spent = []
+    size = round(seconds * sfreq)
     for first in range(0, x.shape[1], size):
         block = Block(x[:, first : first + size], start + first / sfreq, first + start == 0)
         began = time.process_time()
@@ -88,7 +90,9 @@ def aim(scratch, _):
 
 def gate(scratch, _):
     """Simulated: 1 s of 10 Hz, a 5 Hz sawtooth with a harmonic there, and a transient."""
-    rng, sfreq, times = np.random.default_rng(1), 250, np.arange(250 * 250) / 250
+    rng = np.random.default_rng(1)
+    sfreq = 250
+    times = np.arange(250 * 250) / 250
     onsets = (np.arange(8, 248, 4) + rng.uniform(0, 1, 60)).reshape(-1, 3).T
     x = 10 * background(rng, (1, len(times)), sfreq, 1.0)
     for true, saw, spike in onsets.T:
@@ -130,7 +134,8 @@ def ripples(scratch, _):
 
 
 def work(scratch, _):
-    sfreq, names = 500, [f"E{number + 1}" for number in range(64)]
+    sfreq = 500
+    names = [f"E{number + 1}" for number in range(64)]
     x = 20 * background(np.random.default_rng(0), (64, 60 * sfreq), sfreq, 1.0)
     for gated in (", gate: {}", ""):
         loop = open_experiment(scratch, HEAVY_PROTOCOL % gated, from_array("", x, sfreq, names))

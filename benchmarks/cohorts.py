@@ -32,7 +32,8 @@ def drift(rng, length, measures, tau):
 
 
 def shared_states(*_):
-    rng, runs = np.random.default_rng(0), 1000
+    rng = np.random.default_rng(0)
+    runs = 1000
     for people, moments, dwell in ((6, 120, 5), (18, 180, 10), (18, 60, 30)):
         null = [agreement(chains(rng, people, moments, dwell), 3, i, 199) for i in range(runs)]
         detected = 0
@@ -49,7 +50,8 @@ def shared_states(*_):
 
 
 def one_against_many(*_):
-    rng, runs = np.random.default_rng(0), 1000
+    rng = np.random.default_rng(0)
+    runs = 1000
     for people in (10, 20, 60):
         for name, draw in (("normal", rng.standard_normal), ("skewed", rng.standard_exponential)):
             wrong = alone = covered = detected = 0
@@ -70,7 +72,8 @@ def one_against_many(*_):
 
 def over_time(*_):
     """Each measure is a repetition: overlapping windows of noise, and as much drift."""
-    rng, measures = np.random.default_rng(0), 4000
+    rng = np.random.default_rng(0)
+    measures = 4000
     designs = {  # each recording's session, and its x for each 60 s
         "1 recording before, 1 after": [(0, [0, 0, 0]), (1, [1, 1, 1])],
         "Before and after in 1 recording": [(0, [0, 0, 0, 1, 1, 1])],
@@ -83,9 +86,11 @@ def over_time(*_):
     }
     print("Coverage (a t test on windows; a change of 1 SD found), by the drift's pace")
     for name, design in designs.items():
-        cells, sessions = [], design[-1][0] + 1
+        cells = []
+        sessions = design[-1][0] + 1
         for tau, days in ((2, 0.01), (15, 1), (60, 3)):
-            offsets, parts = (sessions > 2) * 0.3 * drift(rng, sessions, measures, days), []
+            offsets = (sessions > 2) * 0.3 * drift(rng, sessions, measures, days)
+            parts = []
             for number, (session, steps) in enumerate(design):
                 x = np.repeat(steps, 60).astype(float)
                 noise = rng.standard_normal((len(x) + WINDOW - 1, measures))

@@ -53,7 +53,7 @@ def peer(python, name, signals, sfreq, script="oscillation_peers.py"):
 
 def run_parts(description, *functions):
     """Call each function with an empty folder and the peers' Python."""
-    parts = {own.__name__: own for own in functions}
+    parts = {function.__name__: function for function in functions}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--peers", default=".venv/peers/bin/python", help="a Python with peers.txt")
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)

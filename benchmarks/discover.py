@@ -1,6 +1,6 @@
 """Discovered states' agreement with the truth, beside k-means on band power in the same windows.
 
-The rival is told the true number of states, and discovery is not. CORTISCOPE_DATA names the folder
+k-means is given the true number of states, and discovery is not. CORTISCOPE_DATA names the folder
 that holds eegmmidb/ and eegmat/.
 """
 
@@ -40,27 +40,27 @@ def discovered(data):
         pipeline = planning.plan_pipeline(bare, data, model)
         cohort = cut(bare, pipeline, [""], calibrated=False)
     examples = cohort.examples
-    found = Discovery(pipeline.hop, scalp=True).find(
+    states = Discovery(pipeline.hop, scalp=True).find(
         bafs_for(model, examples), examples, None, 8, 0
     )
-    return found, examples, labels_of(study, bare, cohort, pipeline.window)
+    return states, examples, labels_of(study, bare, cohort, pipeline.window)
 
 
 def compared(data):
-    found, examples, labels = discovered(data)
+    states, examples, labels = discovered(data)
     known, count = labels != "", len(set(labels) - {""})
     power = BandPower(examples.sampling.sfreq, examples.sampling.max_frequency)(examples.windows)
     plain = KMeans(count, n_init=10, random_state=0).fit_predict(
         standardised(power.reshape(len(power), -1))
     )
-    paths = (found.path, plain, band_power_states(examples, count, 0)[0])
-    scores = [adjusted_rand_score(labels[known], own[known]) for own in paths]
-    return count, found.posterior.shape[1], found.candidates.distinct.any(), *scores
+    paths = (states.path, plain, band_power_states(examples, count, 0)[0])
+    scores = [adjusted_rand_score(labels[known], path[known]) for path in paths]
+    return count, states.posterior.shape[1], states.candidates.distinct.any(), *scores
 
 
 def show(name, rows):
-    true, found, distinct, *scores = np.array(rows, dtype=float).T
-    counts = (", ".join(f"{own:.0f}" for own in each) for each in (true, found))
+    true, discovered, distinct, *scores = np.array(rows, dtype=float).T
+    counts = (", ".join(f"{count:.0f}" for count in column) for column in (true, discovered))
     cells = [*counts, f"{distinct.sum():.0f} of {len(rows)}", *(f"{s.mean():.2f}" for s in scores)]
     print(name, *cells, sep=" | ", flush=True)
 
@@ -80,8 +80,8 @@ def real(folder, _):
 
 def chains(*_):
     print(HEADER)
-    for name, own in CHAINS.items():
-        settings = {"subjects": 6, "seconds": 240.0} | own
+    for name, changes in CHAINS.items():
+        settings = {"subjects": 6, "seconds": 240.0} | changes
         show(f"Simulated, {name}", [compared(SimulatedChain(**settings, seed=s)) for s in SEEDS])
 
 
@@ -89,10 +89,10 @@ def short(*_):
     """How often little signal is said to show distinct states, when it has none and when it has."""
     for states, subjects, count in ((1, 1, 40), (1, 4, 20), (2, 1, 20)):
         cohorts = (
-            SimulatedChain(subjects=subjects, seconds=120.0, states=states, seed=200 + own)
-            for own in range(count)
+            SimulatedChain(subjects=subjects, seconds=120.0, states=states, seed=200 + seed)
+            for seed in range(count)
         )
-        distinct = sum(discovered(own)[0].candidates.distinct.any() for own in cohorts)
+        distinct = sum(discovered(cohort)[0].candidates.distinct.any() for cohort in cohorts)
         print(f"{states} state(s), {subjects} × 2 min: distinct in {distinct} of {count}")
 
 

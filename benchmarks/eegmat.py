@@ -13,14 +13,15 @@ from decoders.presets import BafModel, Baseline
 from decoders.statistics.scores import scores
 from decoders.validation import cross_validate
 
-FOLDS, SEEDS = 6, range(5)
+FOLDS = 6
+SEEDS = range(5)
 
 
 def examples_for(model, calibrated=False, **settings):
     data = ManifestData(path=dataset("eegmat") / "manifest.csv", **settings)
     with warnings.catch_warnings(action="ignore"):
         study = data.study()
-        classes = sorted({own.label for row in study.rows for own in row.events})
+        classes = sorted({event.label for row in study.rows for event in row.events})
         pipeline = planning.plan_pipeline(study, data, model)
         return cut(study, pipeline, classes, calibrated).examples
 
@@ -36,16 +37,16 @@ def settings(*_):
         auc = [auc_of(fit, examples, seed) for seed in SEEDS]
         print(f"  {name}: {np.mean(auc):.3f} ({min(auc):.3f} to {max(auc):.3f})", flush=True)
 
-    for name, own in {
+    for name, changes in {
         "19 channels": {},
         "calibration=subject": {"calibrated": True},
         "data.channels=[Fp1-Fp2]": {"channels": ["Fp1-Fp2"]},
     }.items():
         print(f"{name}: AUC, mean (range) over {len(SEEDS)} deals of the folds")
-        examples = examples_for(BafModel(), **own)
+        examples = examples_for(BafModel(), **changes)
         show("BAFs", BafModel().fit, examples)
         show("Band power", Baseline().fit, examples)
-        if not own:
+        if not changes:
             show("BAFs, model.decorrelate=false", BafModel(decorrelate=False).fit, examples)
 
 
@@ -61,8 +62,10 @@ def whole_run(folder, peers):
         (CORTISCOPE, "predict", *files, "--out", folder / "p.csv"),
         (peers, "-c", "import torch, lightning"),
     ]
-    ours, peer = np.min([[measured(*own)[0] for own in commands] for _ in range(5)], axis=0)
-    print(f"predict takes {ours / peer:.2f} of the time of importing torch and lightning")
+    predicting, importing = np.min(
+        [[measured(*command)[0] for command in commands] for _ in range(5)], axis=0
+    )
+    print(f"predict takes {predicting / importing:.2f} of the time to import torch and lightning")
 
 
 def simulated(folder, _):

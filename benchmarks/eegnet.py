@@ -26,7 +26,7 @@ def scores_of(network, x):
         return torch.cat([network.eval()(batch) for batch in x.split(64)])
 
 
-def fit(x, y, train, watched):
+def fit(x, y, train, validation):
     network = EEGNet(n_chans=x.shape[1], n_outputs=2, n_times=x.shape[2])
     optimiser = torch.optim.Adam(network.parameters(), 1e-3)
     loss = torch.nn.CrossEntropyLoss(1 / y[train].bincount())
@@ -37,7 +37,7 @@ def fit(x, y, train, watched):
             optimiser.zero_grad()
             loss(network(x[batch]), y[batch]).backward()
             optimiser.step()
-        losses.append(float(loss(scores_of(network, x[watched]), y[watched])))
+        losses.append(float(loss(scores_of(network, x[validation]), y[validation])))
         if losses[-1] == min(losses):
             best = copy.deepcopy(network)
     return best, len(losses)
@@ -45,17 +45,21 @@ def fit(x, y, train, watched):
 
 def main():
     torch.manual_seed(0)
-    data = {key: torch.tensor(own) for key, own in np.load(sys.argv[1]).items()}
-    y, found, epochs = data["labels"], torch.empty(len(data["labels"])), []
+    data = {key: torch.tensor(array) for key, array in np.load(sys.argv[1]).items()}
+    y = data["labels"]
+    probabilities = torch.empty(len(data["labels"]))
+    epochs = []
     began = time.perf_counter()
     for roles in data["roles"]:
-        train, watched, test = (torch.where(roles == role)[0] for role in range(3))
+        train, validation, test = (torch.where(roles == role)[0] for role in range(3))
         x = data["windows"] / data["windows"][train].std()
-        network, count = fit(x, y, train, watched)
-        found[test] = scores_of(network, x[test]).softmax(dim=1)[:, 1]
+        network, count = fit(x, y, train, validation)
+        probabilities[test] = scores_of(network, x[test]).softmax(dim=1)[:, 1]
         epochs.append(count)
     seconds = time.perf_counter() - began
-    print(json.dumps({"auc": roc_auc_score(y, found), "seconds": seconds, "epochs": epochs}))
+    print(
+        json.dumps({"auc": roc_auc_score(y, probabilities), "seconds": seconds, "epochs": epochs})
+    )
 
 
 if __name__ == "__main__":

@@ -54,20 +54,27 @@ def eegnet(folder, peers):
     study = data.study()
     classes = sorted({row.events[0].label for row in study.rows})
     # EEGNet's default sizes are meant for 128 Hz, which a limit of 50 Hz leads to.
-    ours, theirs = (
+    examples, peer_examples = (
         cut(study, plan_pipeline(study, data, model), classes, False).examples
         for model in (EnvelopeModel(), EnvelopeModel(max_frequency=50))
     )
-    folds = split(ours.layout, ours.labels, 6, 0).folds
+    folds = split(examples.layout, examples.labels, 6, 0).folds
     began = time.perf_counter()
-    auc = scores(ours.labels, cross_validate(EnvelopeModel().fit, ours, folds, 0).outputs)["auc"]
+    auc = scores(examples.labels, cross_validate(EnvelopeModel().fit, examples, folds, 0).outputs)[
+        "auc"
+    ]
     seconds = time.perf_counter() - began
 
-    roles = np.full((len(folds), len(ours.labels)), 2)
+    roles = np.full((len(folds), len(examples.labels)), 2)
     for of_fold, fold in zip(roles, folds, strict=True):
-        for role, index in enumerate(inner_fold(ours.subset(fold.train), 0)):
+        for role, index in enumerate(inner_fold(examples.subset(fold.train), 0)):
             of_fold[fold.train[index]] = role
-    np.savez(folder / "eegmat.npz", windows=theirs.windows[:], labels=theirs.labels, roles=roles)
+    np.savez(
+        folder / "eegmat.npz",
+        windows=peer_examples.windows[:],
+        labels=peer_examples.labels,
+        roles=roles,
+    )
     command = [peers, Path(__file__).with_name("eegnet.py"), folder / "eegmat.npz"]
     peer = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     print(

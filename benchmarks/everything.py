@@ -26,21 +26,23 @@ def main():
     record = Path("runs", f"benchmarks_{datetime.now():%Y-%m-%d_%H-%M-%S}.txt")
     record.parent.mkdir(exist_ok=True)
 
-    def tell(line):
+    def log(line):
         print(line, flush=True)
         with record.open("a", encoding="utf-8") as file:
             print(line, file=file)
 
-    tell(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
+    log(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
     failed = []
     for name in names:
         began, command = time.monotonic(), [sys.executable, "-u", SCRIPTS[name]]
-        tell(f"\n## {name}")
+        log(f"\n## {name}")
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as script:
             for line in script.stdout:
-                tell(line.rstrip())
-        failed += [name] * bool(script.returncode)
-        tell(f"({'failed after ' * bool(script.returncode)}{time.monotonic() - began:.0f} s)")
+                log(line.rstrip())
+        seconds = time.monotonic() - began
+        if script.returncode:
+            failed.append(name)
+        log(f"(failed after {seconds:.0f} s)" if script.returncode else f"({seconds:.0f} s)")
     print(f"\nFigures: {record}")
     if failed:
         sys.exit(f"Failed: {', '.join(failed)}")

@@ -197,10 +197,10 @@ def speed(folder, python):
     began = time.process_time()
     count = len(detect_hfo(x, SFREQ))
     seconds = time.process_time() - began
-    rival = detect_with_peer(python, "MNI", x).attrs["seconds"]
+    mni_seconds = detect_with_peer(python, "MNI", x).attrs["seconds"]
     print(
-        f"Simulated, {count} events: {seconds:.1f} s; MNI {rival:.1f} s; {rival / seconds:.0f} "
-        "times"
+        f"Simulated, {count} events: {seconds:.1f} s; MNI {mni_seconds:.1f} s; "
+        f"{mni_seconds / seconds:.0f} times"
     )
 
 

@@ -1,4 +1,4 @@
-"""Figure 30 of the dissertation, on simulated data: four readings of a network against the truth.
+"""Figure 30 of Ossadtchi's dissertation (2022): four readings of a network against simulated truth.
 
 Each trial draws new bands, topographies, and weights of the envelopes in the target. The picture
 replaces docs/monte_carlo.png.
@@ -20,7 +20,10 @@ from decoders.explain.patterns import METHODS, patterns_of
 from decoders.folds import split
 from decoders.networks.models import EnvelopeModel
 
-NOISE, TRIALS, SECONDS, SFREQ = (1, 4, 10), 12, 300, 250
+NOISE = (1, 4, 10)
+TRIALS = 12
+SECONDS = 300
+SFREQ = 250
 COLOURS = dict(zip(METHODS, ("#0072B2", "#E69F00", "#D55E00", "#009E73"), strict=True))
 
 

@@ -113,13 +113,13 @@ def result_of(cohort, seed):
 
 def studies(design, people, effect, count):
     """Return the mean score, and the shares called above chance and too few to tell."""
-    found = []
+    outcomes = []
     for seed in range(count):
         rng = np.random.default_rng([seed, people])
         result = result_of(cohort_of(rng, design, people, (2, 40)[seed % 2], effect), seed)
         score = result.model.values[result.headline.score]
-        found.append([score, result.verdict.above_chance, result.verdict.too_few])
-    return np.mean(found, axis=0)
+        outcomes.append([score, result.verdict.above_chance, result.verdict.too_few])
+    return np.mean(outcomes, axis=0)
 
 
 def verdicts(scratch, peers, count=200):
@@ -130,9 +130,9 @@ def verdicts(scratch, peers, count=200):
             if people < {"one of three labels each": 6, "litters": 8}.get(design, 0):
                 continue
             score, false, too_few = studies(design, people, 0, count)
-            planted, found, _ = studies(design, people, 4, count // 5)
+            planted, power, _ = studies(design, people, 4, count // 5)
             print(
-                f"{design} | {people} | {score:.2f}, {false:.1%} | {planted:.2f}, {found:.0%} | "
+                f"{design} | {people} | {score:.2f}, {false:.1%} | {planted:.2f}, {power:.0%} | "
                 f"{too_few:.0%}",
                 flush=True,
             )

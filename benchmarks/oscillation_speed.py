@@ -39,15 +39,15 @@ def peaks(_, peers):
         ("simulated noise", pink(16, 15, 20_000), 20_000),
         ("simulated noise", pink(16, 600, 250), 250),
     ):
-        rival = peer(peers, "bycycle", x[:1], sfreq)
+        bycycle_seconds = peer(peers, "bycycle", x[:1], sfreq)
         for rows in (x, x[:1]):
             our_seconds, scipy_seconds = best(
                 partial(detect_peak_oscillations, rows, sfreq), partial(scipys, rows)
             )
             print(
                 f"{name}, {len(rows)} x {sfreq} Hz: {scipy_seconds / our_seconds:.1f} times as "
-                f"fast as SciPy (target {TARGET}), {len(rows) * rival / our_seconds:.0f} as "
-                "bycycle",
+                f"fast as SciPy (target {TARGET}), "
+                f"{len(rows) * bycycle_seconds / our_seconds:.0f} as bycycle",
                 flush=True,
             )
 

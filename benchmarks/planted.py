@@ -22,10 +22,13 @@ from decoders.explain.flags import branch_flags
 from decoders.explain.patterns import patterns_of
 from decoders.networks.models import EnvelopeModel
 
-SECONDS, SEEDS = 600, 6
+SECONDS = 600
+SEEDS = 6
 READINGS = ("spatial", "spatial_weights", "spatial_naive")
 CAP = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2"
-SFREQ, BLOCK, BLOCKS = 256, 10, 12
+SFREQ = 256
+BLOCK = 10
+BLOCKS = 12
 
 
 def sources(folder, _):
@@ -51,7 +54,7 @@ def sources(folder, _):
         )
 
 
-def suspects(rng, names, samples):
+def planted_sources(rng, names, samples):
     """Return each kind's gain at every electrode, and its time course."""
     places = mne.channels.make_standard_montage("spherical_1005").get_positions()["ch_pos"]
 
@@ -83,9 +86,11 @@ def leading_branch(recording):
 
 def artefacts(*_):
     """One source at a time is switched on in every other block. It redraws docs/artefacts.png."""
-    rng, names, samples = np.random.default_rng(0), CAP.split(), SFREQ * BLOCK * BLOCKS
+    rng = np.random.default_rng(0)
+    names = CAP.split()
+    samples = SFREQ * BLOCK * BLOCKS
     noise = 10 * background(rng, (len(names), samples), SFREQ, 1.0)
-    on, kinds = np.arange(samples) // (SFREQ * BLOCK) % 2, suspects(rng, names, samples)
+    on, kinds = np.arange(samples) // (SFREQ * BLOCK) % 2, planted_sources(rng, names, samples)
     figure = Figure(figsize=(9.6, 4.4), layout="constrained")
     panels = figure.subplots(2, len(kinds), sharey="row")
     for (kind, (gains, course)), (above, below) in zip(kinds.items(), panels.T, strict=True):

@@ -91,10 +91,8 @@ def predict(folder, peers):
 
 def words(folder, peers):
     """The tests' small predictor of words, on its simulated three contacts at 1 kHz."""
-    signal, paths = (
-        np.load(FIXTURES / "speech.npy"),
-        [folder / f"{minutes}.npy" for minutes in MINUTES],
-    )
+    signal = np.load(FIXTURES / "speech.npy")
+    paths = [folder / f"{minutes}.npy" for minutes in MINUTES]
     for path, minutes in zip(paths, MINUTES, strict=True):
         times = 60_000 * minutes // signal.shape[1]
         header = {"descr": signal.dtype.str, "fortran_order": True}

@@ -1,6 +1,6 @@
 """Spike detectors on planted spike-and-waves among artefacts twice their size, and on healthy EEG.
 
-Cortiscope's methods run with their defaults. Each rival is given the threshold that has the best F1
+Cortiscope's methods run with their defaults. Each of the others gets the threshold with the best F1
 on the very signals that it is scored on.
 """
 
@@ -84,8 +84,8 @@ def compared(x, sfreq, planted, widths=(0.02, 0.07)):
         for method in ("fpcm", "topography")
     }
     fast = signal.sosfiltfilt(signal.butter(2, 1, "highpass", fs=sfreq, output="sos"), x)
-    for rival in (matched, normalised, wavelet):
-        detected[rival.__name__] = tuned(rival(fast, sfreq, widths), sfreq, planted)
+    for detector in (matched, normalised, wavelet):
+        detected[detector.__name__] = tuned(detector(fast, sfreq, widths), sfreq, planted)
     return {
         name: "{:.2f}, {:.2f}".format(*scores(np.asarray(times), planted))
         for name, times in detected.items()

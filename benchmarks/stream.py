@@ -27,7 +27,8 @@ from cortiscope.live.session import Incidents, Session
 from cortiscope.studies.simulate.signals import background
 from cortiscope.web.live_page import LivePage
 
-UPDATES, MOST_SECONDS = 300, 20
+UPDATES = 300
+MAX_SECONDS = 20
 INSIDE = "CORTISCOPE_BENCHMARK_NAMESPACE"
 QUICK = ("split.folds=2", "shuffles=0", "tracking=none", "trainer.max_epochs=0")
 MODELS = {
@@ -72,7 +73,9 @@ def signal_for(predictor, sfreq, seconds):
 
 def update_times(folder, predictor, sfreq):
     recording = signal_for(predictor, sfreq, 5 + UPDATES * predictor.pipeline.hop)
-    runner, incidents, stop = Runner("p", predictor, recording), Incidents(), StopFlag()
+    runner = Runner("p", predictor, recording)
+    incidents = Incidents()
+    stop = StopFlag()
     table, raw = (
         BackgroundWriter(folder / name, incidents, stop, True) for name in ("live.csv", "raw.xdf")
     )
@@ -82,12 +85,14 @@ def update_times(folder, predictor, sfreq):
         recorder,
         LivePage(recording, [runner], incidents),
     ]
-    session, times, began = Session(sfreq, [runner], None, listeners, incidents), [], 0.0
+    session = Session(sfreq, [runner], None, listeners, incidents)
+    times = []
+    began = 0.0
     for block in Replay(recording, 0).blocks(BlockRequest(stop, math.inf, True, recorder.add)):
         session.step(block)
         if runner.windows > len(times):
             times.append(time.perf_counter() - began)
-            if sum(times[1:]) > MOST_SECONDS:
+            if sum(times[1:]) > MAX_SECONDS:
                 break
             began = time.perf_counter()
     table.close()
@@ -144,10 +149,12 @@ def delay(folder, _):
     recording = signal_for(cortiscope.load(path), 1000, 45)
     info = lsl.StreamInfo("amplifier", "EEG", 64, 1000, "float32", "simulated")
     info.set_channel_labels(recording.channel_names)
-    outlet, delays = lsl.StreamOutlet(info), []
+    outlet = lsl.StreamOutlet(info)
+    delays = []
     command = [CORTISCOPE, "stream", path, "--lsl=amplifier", "--outlet"]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-        resolver, inlet = lsl.ContinuousResolver("name", "cortiscope"), None
+        resolver = lsl.ContinuousResolver("name", "cortiscope")
+        inlet = None
         began = lsl.local_clock()
         for number, packet in enumerate(np.split(recording.get_data().T, 4500)):
             due = began + number / 100

@@ -19,7 +19,7 @@ def independent(out, **settings):
     x = signal.sosfiltfilt(signal.butter(4, (70, 145), "bandpass", fs=1000, output="sos"), x) ** 2
     table = pd.read_csv(out / "predictions.csv")
     firsts = (table["onset"] * 1000).round().astype(int) - 300
-    bins = np.log([x[:, own : own + 975].reshape(-1, 75).mean(axis=1) for own in firsts])
+    bins = np.log([x[:, first : first + 975].reshape(-1, 75).mean(axis=1) for first in firsts])
     right = 0
     for _, held in table.groupby("fold"):
         rest = table.drop(held.index)
@@ -36,13 +36,13 @@ def independent(out, **settings):
 
 
 def described(run):
-    sound, found = run["sound"], run["asynchronous"]
+    sound, spotting = run["sound"], run["asynchronous"]
     return (
         f"accuracy {run['accuracy']:.3f}, baseline {run['baseline']['accuracy']:.3f}; mel r "
         f"{sound['correlation']:.2f}, in speech {sound['correlation_in_speech']:.2f}; precision "
-        f"{found['precision']:.2f}, recall {found['recall']:.2f}, {found['false_per_minute']:.1f} "
-        f"false a minute, delay {found['delay']:.2f} s; flags {run['flags'] + run['confounds']}; "
-        f"{run['seconds']:.0f} s, {run['gigabytes']:.2f} GB"
+        f"{spotting['precision']:.2f}, recall {spotting['recall']:.2f}, "
+        f"{spotting['false_per_minute']:.1f} false a minute, delay {spotting['delay']:.2f} s; "
+        f"flags {run['flags'] + run['confounds']}; {run['seconds']:.0f} s, {run['gigabytes']:.2f} GB"
     )
 
 
@@ -71,7 +71,10 @@ def confound(folder, _):
         table, name = pd.read_csv(path), path.name.partition(".")[0]
         np.save(folder / f"{name}.npy", table.iloc[:, 1:5].to_numpy().T)
         runs = table.groupby((table["WORD"] != table["WORD"].shift()).cumsum())["WORD"]
-        events = [(own.index[0] / 250, len(own) / 250, own.iloc[0]) for _, own in runs]
+        events = [
+            (rows_of_word.index[0] / 250, len(rows_of_word) / 250, rows_of_word.iloc[0])
+            for _, rows_of_word in runs
+        ]
         marks = pd.DataFrame(events, columns=["onset", "duration", "trial_type"])
         marks.to_csv(folder / f"{name}.tsv", sep="\t", index=False)
         rows.append(f"{name}.npy,P,{name}.tsv,250,uV")

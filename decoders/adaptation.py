@@ -18,8 +18,8 @@ from features.errors import InputError
 from features.stored import Key, part
 
 _FOLDS = 4
-_LIMIT_IN_SDS = 4.0
-_LEAST_PROBABILITY = 1e-6
+_CLIP_SDS = 4.0
+_MIN_PROBABILITY = 1e-6
 _PRIOR_VARIANCES = (0.0, 0.3, 3.0, 30.0)
 """The variance that new weights may add to the outputs, before the person's data is seen."""
 _SHIFT_SD = 3.0
@@ -37,7 +37,7 @@ class CorrectedHead:
     weights: Annotated[Array, Key("weights")]
     bias: Annotated[Array, Key("bias")]
     continuous: Annotated[bool, Key("continuous")]
-    least_probability: Annotated[float, Key("least_probability"), Gt(0)] = _LEAST_PROBABILITY
+    least_probability: Annotated[float, Key("least_probability"), Gt(0)] = _MIN_PROBABILITY
 
     def predict(self, features: Array) -> Array:
         outputs, added = self.head.predict(features), self.scaler(features) @ self.weights
@@ -120,7 +120,8 @@ def _corrected(
     decoder: Decoder, person: LabelledFeatures, variances: Sequence[float]
 ) -> list[Decoder]:
     """Return the most probable correction under each Gaussian prior, all centred on no change."""
-    decoder, by_member = _calibrated(decoder, person), []
+    decoder = _calibrated(decoder, person)
+    by_member = []
     for member, extracted in zip(decoder.members, person.extracted, strict=True):
         features = person._replace(extracted=[extracted]).outputs(headless(member))
         heads = _corrected_heads(member.head, features, person, variances)
@@ -132,11 +133,12 @@ def _corrected_heads(
     head: FittedHead, features: Array, person: LabelledFeatures, variances: Sequence[float]
 ) -> list[CorrectedHead]:
     mean, sd = features.mean(axis=0, dtype=float), features.std(axis=0, dtype=float)
-    scaler = Scaler(mean, np.where(sd > 0, sd, 1.0), _LIMIT_IN_SDS)
+    scaler = Scaler(mean, np.where(sd > 0, sd, 1.0), _CLIP_SDS)
     # The weights lie in the span of the windows, which are usually fewer than the features.
     u, s, vt = np.linalg.svd(scaler(features), full_matrices=False)
     fit = _fit_to_targets if person.continuous else _fit_to_classes
-    outputs, heads = head.predict(features), []
+    outputs = head.predict(features)
+    heads = []
     for width in np.sqrt(np.divide(variances, mean.size)):
         weights, gain, bias = fit(outputs, width * u * s, person.labels, _evidence(person))
         weights = width * vt.T @ weights
@@ -171,11 +173,11 @@ def _fit_to_targets(
     estimates: Array, basis: Array, truth: Array, counts: Array
 ) -> tuple[Array, Any, Array]:
     scale = np.where(truth.std(axis=0) > 0, truth.std(axis=0), 1.0)
-    given, wanted = ((values - values.mean(axis=0)) / scale for values in (estimates, truth))
+    predicted, observed = ((values - values.mean(axis=0)) / scale for values in (estimates, truth))
     count = counts.mean()
-    gain = max((count * np.sum(given * wanted) + 1) / (count * np.sum(given**2) + 1), 0.0)
+    gain = max((count * np.sum(predicted * observed) + 1) / (count * np.sum(predicted**2) + 1), 0.0)
     shrunk = count * basis / (count * np.sum(basis**2, axis=0) + 1)  # Its columns are orthogonal.
-    weights = shrunk.T @ (wanted - gain * given) * scale
+    weights = shrunk.T @ (observed - gain * predicted) * scale
     return weights, gain, np.mean(truth - gain * estimates - basis @ weights, axis=0)
 
 
@@ -197,5 +199,5 @@ def _loss(outputs: Array, index: Array, person: LabelledFeatures) -> float:
     return float(-_evidence(person)[index] @ _logs(outputs)[np.arange(len(outputs)), truth])
 
 
-def _logs(probabilities: Array, least: float = _LEAST_PROBABILITY) -> Array:
+def _logs(probabilities: Array, least: float = _MIN_PROBABILITY) -> Array:
     return np.log(np.maximum(probabilities, least))

@@ -14,11 +14,11 @@ from features.stored import Key, part
 LEAST_SHARE = 0.55
 """Of the training spread, below which a person's data is taken to hold only one state."""
 _QUICK_SHARE = 0.9
-_MOST_AVERAGED_SECONDS = 30.0
+_MAX_AVERAGED_SECONDS = 30.0
 # Means over much of a short calibration would hide a change of state within it.
-_MOST_AVERAGED_SHARE = 0.45
-_LEAST_PROBABILITY = 1e-12
-_WINDOWS_FOR_A_CENTRE = 64
+_MAX_AVERAGED_SHARE = 0.45
+_MIN_PROBABILITY = 1e-12
+_WINDOWS_FOR_A_MEAN = 64
 
 
 @part("shift")
@@ -38,7 +38,8 @@ class Centring:
     """The transform that takes each person's mean features away, with `calibration=subject`."""
 
     def fitted_to(self, person: Callable[[], Iterable[Array]]) -> Shift:
-        total, count = np.zeros(()), 0
+        total = np.zeros(())
+        count = 0
         for features in person():
             total, count = total + features.sum(axis=0, dtype=float), count + len(features)
         return Shift((total / count).astype(features.dtype))
@@ -61,10 +62,11 @@ def subject_centres(extract: Callable[[Windows], Array], examples: Examples) -> 
 
     A network's features move as it trains, so it estimates their centres anew in each epoch.
     """
-    subjects, centres = examples.layout.subject, {}
+    subjects = examples.layout.subject
+    centres = {}
     for subject in np.unique(subjects):
         rows = np.flatnonzero(subjects == subject)
-        sample = examples.windows.subset(rows[evenly(len(rows), _WINDOWS_FOR_A_CENTRE)])
+        sample = examples.windows.subset(rows[evenly(len(rows), _WINDOWS_FOR_A_MEAN)])
         centres[subject] = extract(sample).mean(axis=0)
     absent = np.zeros_like(centres[subjects[0]])
     return np.array([centres.get(code, absent) for code in range(subjects.max() + 1)])
@@ -88,7 +90,7 @@ class Spread:
         """Return how much one person's `outputs` vary, as a share of this. They are in order of
         time, and of every `stride`th window."""
         values = _unbounded(outputs, continuous)
-        averaged = min(self.averaged // stride, round(_MOST_AVERAGED_SHARE * len(values)))
+        averaged = min(self.averaged // stride, round(_MAX_AVERAGED_SHARE * len(values)))
         slow = _deviation(values, averaged) / self.of_means
         # States that alternate faster than in training average out, but show from window to window.
         quick = _deviation(values, 1) / self.of_windows
@@ -108,7 +110,7 @@ def typical_spread(outputs: Array, labels: Array, subjects: Array, hop: float) -
     averaged = 1
     if not continuous:
         visits = np.concatenate([_visits(labels[windows]) for windows in people])
-        averaged = max(int(min(_MOST_AVERAGED_SECONDS / hop, np.median(visits) / 2)), 1)
+        averaged = max(int(min(_MAX_AVERAGED_SECONDS / hop, np.median(visits) / 2)), 1)
     values = _unbounded(outputs, continuous)
     of_windows, of_means = (
         float(np.median([_deviation(values[windows], count) for windows in people]))
@@ -121,7 +123,7 @@ def _unbounded(outputs: Array, continuous: bool) -> Array:
     """Probabilities become log odds: a confident model's would swing from 0 to 1 on noise alone."""
     if continuous:
         return outputs
-    logs = np.log(np.maximum(outputs, _LEAST_PROBABILITY))
+    logs = np.log(np.maximum(outputs, _MIN_PROBABILITY))
     return logs - logs.mean(axis=1, keepdims=True)
 
 

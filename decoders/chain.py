@@ -33,7 +33,7 @@ from features.errors import InputError
 Fit = Callable[[Examples, int], Decoder]
 """Fits a decoder to examples, with a seed."""
 
-_USUAL_RATE = 256.0
+_USUAL_RATE_HZ = 256.0
 _DEFAULT_TRAINING = Training()
 
 
@@ -44,7 +44,7 @@ def usual_limit(scalp: bool) -> float:
 
 def sampling_up_to(limit: float, native: float) -> Sampling:
     """Sample at a power of two, so that the bands of a dyadic split have round edges."""
-    rate = max(2 * limit, min(native, _USUAL_RATE))
+    rate = max(2 * limit, min(native, _USUAL_RATE_HZ))
     return Sampling(float(2 ** math.ceil(math.log2(rate))), limit)
 
 
@@ -182,7 +182,8 @@ class Chain(Model):
 
     def fit(self, examples: Examples, seed: int, training: Training = _DEFAULT_TRAINING) -> Decoder:
         """Fit each step to what the fitted steps before it make of the examples."""
-        examples, signal_steps = examples.at_rate(0), []
+        examples = examples.at_rate(0)
+        signal_steps = []
         for step in self.signal:
             signal_steps.append(step.fit_part(examples, seed))
             examples = examples.through(signal_steps[-1])

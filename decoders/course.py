@@ -8,7 +8,7 @@ import numpy as np
 from features.arrays import Array
 from features.speech.representations import speech_representation
 
-_FRAMES_A_SECOND = 100
+_FRAME_RATE_HZ = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,17 +17,17 @@ class Sound:
 
     samples: Array
     sfreq: float
-    memory: dict[tuple[str, int], Array] = field(default_factory=dict)
+    cache: dict[tuple[str, int], Array] = field(default_factory=dict)
 
     def at(self, times: Array, kind: str, size: int) -> Array:
         """Return (..., size): a representation, which has no fitted part, at these seconds."""
-        if (kind, size) not in self.memory:
-            count = int(len(self.samples) / self.sfreq * _FRAMES_A_SECOND)
-            clock = np.arange(count) / _FRAMES_A_SECOND
+        if (kind, size) not in self.cache:
+            count = int(len(self.samples) / self.sfreq * _FRAME_RATE_HZ)
+            clock = np.arange(count) / _FRAME_RATE_HZ
             frames = speech_representation(self.samples, self.sfreq, clock, kind, size)
-            self.memory[kind, size] = frames.astype(np.float32)
-        frames = self.memory[kind, size]
-        places = np.clip(times * _FRAMES_A_SECOND, 0, len(frames) - 1.001)
+            self.cache[kind, size] = frames.astype(np.float32)
+        frames = self.cache[kind, size]
+        places = np.clip(times * _FRAME_RATE_HZ, 0, len(frames) - 1.001)
         before, part = places.astype(int), (places % 1).astype(np.float32)[..., np.newaxis]
         return (1 - part) * frames[before] + part * frames[before + 1]
 

@@ -1,6 +1,6 @@
 """From probabilities at every hop to single words.
 
-This is the asynchronous decoding of Ossadtchi's dissertation, section 5.2.9.
+This is the asynchronous decoding of Ossadtchi's dissertation (2022), section 5.2.9.
 """
 
 from dataclasses import dataclass
@@ -13,15 +13,15 @@ from scipy import optimize
 from features.arrays import Array
 from features.stored import Key, WindowFormat, part
 
-TOLERANCE = 0.5
-"""The seconds by which a found word's onset may be off."""
+TOLERANCE_SECONDS = 0.5
+"""The seconds by which a spotted word's onset may be off."""
 GAP_IN_HOPS = 1.5
 """Windows whose onsets lie further apart have a gap between them."""
 _Seconds = Annotated[float, Interval(ge=0, le=1e6)]
 
 
 class Spotted(NamedTuple):
-    """A value for each word that was found, in order of time."""
+    """A value for each spotted word, in order of time."""
 
     word: Array
     onset: Array
@@ -104,7 +104,7 @@ class SpotterRun:
         self._history = np.zeros((self._span - 1, self._classes))
         # The last window, which waits for the next to show whether it was a peak.
         self._onset, self._smoothed = -np.inf, np.zeros(self._classes)
-        self._given = np.zeros(self._words, dtype=bool)
+        self._reported = np.zeros(self._words, dtype=bool)
 
     @property
     def _nothing(self) -> Spotted:
@@ -118,16 +118,16 @@ class SpotterRun:
         above = words >= self._spotter.threshold
         peaks = above & (words > following) & (words == words.max(axis=1, keepdims=True))
         # A word's excursion above the threshold is numbered by its windows below it so far.
-        excursions, last_given = np.cumsum(~above, axis=0), np.where(self._given, 0, -1)
-        given = []
+        excursions, last_reported = np.cumsum(~above, axis=0), np.where(self._reported, 0, -1)
+        reported = []
         for row, word in np.argwhere(peaks):
-            if excursions[row, word] != last_given[word]:
-                last_given[word] = excursions[row, word]
-                given.append((row, word))
-        self._given = last_given == excursions[-1]
-        rows, found = np.array(given, dtype=int).reshape(-1, 2).T
+            if excursions[row, word] != last_reported[word]:
+                last_reported[word] = excursions[row, word]
+                reported.append((row, word))
+        self._reported = last_reported == excursions[-1]
+        rows, peak_words = np.array(reported, dtype=int).reshape(-1, 2).T
         return Spotted(
-            found,
+            peak_words,
             np.maximum(self._spotter.word_onsets(onsets[rows], self._hop), 0),
             onsets[rows + 1] + self._window,
             smoothed[rows] / smoothed[rows].sum(axis=1, keepdims=True),
@@ -146,14 +146,14 @@ def _joined(spotted: list[Spotted]) -> Spotted:
 
 
 def partners(spotted: Spotted, words: Array, onsets: Array) -> Array:
-    """Return for each found word the index of the spoken one that it is, or -1. None is shared."""
-    found = np.full(len(spotted.word), -1)
+    """Return for each spotted word the index of its spoken word, or -1. None is shared."""
+    matches = np.full(len(spotted.word), -1)
     for word in np.unique(spotted.word):
-        said, true = np.flatnonzero(spotted.word == word), np.flatnonzero(words == word)
-        distances = np.abs(np.subtract.outer(spotted.onset[said], onsets[true]))
+        decoded, spoken = np.flatnonzero(spotted.word == word), np.flatnonzero(words == word)
+        distances = np.abs(np.subtract.outer(spotted.onset[decoded], onsets[spoken]))
         rows, columns = optimize.linear_sum_assignment(
-            np.where(distances <= TOLERANCE, distances, 1e6)
+            np.where(distances <= TOLERANCE_SECONDS, distances, 1e6)
         )
-        near = distances[rows, columns] <= TOLERANCE
-        found[said[rows[near]]] = true[columns[near]]
-    return found
+        near = distances[rows, columns] <= TOLERANCE_SECONDS
+        matches[decoded[rows[near]]] = spoken[columns[near]]
+    return matches

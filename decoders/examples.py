@@ -87,7 +87,7 @@ class Examples:
     """Those of `windows.other_rates`."""
     auxiliary_types: tuple[str, ...] = ()
     """`eog` or `ecg`, for each row of `windows.auxiliary`."""
-    other_side: Layout | None = None
+    purged: Layout | None = None
     """The windows across a fold's border. No step takes its past from their time."""
 
     @property
@@ -124,7 +124,7 @@ class Examples:
 
     def apart_from(self, index: Array) -> Self:
         """Return the same examples, with those at `index` on the other side of a fold."""
-        return replace(self, other_side=self.layout.subset(index))
+        return replace(self, purged=self.layout.subset(index))
 
     def training_part(self, fold: Fold) -> Self:
         return self.apart_from(fold.test).subset(fold.train)

@@ -26,13 +26,13 @@ from features.speech.high_gamma import BinnedPower, high_gamma
 if TYPE_CHECKING:
     from features.baf.transformer import BrainActivityFeatures
 
-_SHORTEST_POWER_SECONDS = 0.2
-_SHORTEST_EVENT_SECONDS = 2.0
+_MIN_POWER_SECONDS = 0.2
+_MIN_EVENT_SECONDS = 2.0
 # The sampling rates, in Hz, at which spikes and ripples are sought, and those that ripples need.
-_SPIKE_RATE = 512.0
-_RIPPLE_RATE = 2000.0
-_LEAST_RIPPLE_RATE = 625.0
-_LEAST_FAST_RIPPLE_RATE = 1250.0
+_SPIKE_RATE_HZ = 512.0
+_RIPPLE_RATE_HZ = 2000.0
+_MIN_RIPPLE_RATE_HZ = 625.0
+_MIN_FAST_RIPPLE_RATE_HZ = 1250.0
 
 
 @dataclass
@@ -106,10 +106,12 @@ class BandPowers(Extractor):
     """Log power in the classical bands."""
 
     def fit_part(self, examples: Examples, seed: int) -> BandPower:
-        sfreq, samples, recent = examples.sampling.sfreq, examples.windows.samples, []
+        sfreq = examples.sampling.sfreq
+        samples = examples.windows.samples
+        recent = []
         # A target is read at the window's end, so the power just before it is added.
         if examples.continuous:
-            shortest = _SHORTEST_POWER_SECONDS * sfreq
+            shortest = _MIN_POWER_SECONDS * sfreq
             recent = [count for count in (samples // 2, samples // 4) if count >= shortest]
         return BandPower(sfreq, examples.sampling.max_frequency, recent)
 
@@ -190,28 +192,28 @@ class EpilepticEvents(Extractor):
     pool: bool | None = None
 
     def sampling(self, native: float, scalp: bool) -> Sampling:
-        fast_enough = native >= _LEAST_RIPPLE_RATE
+        fast_enough = native >= _MIN_RIPPLE_RATE_HZ
         ripples = fast_enough and not scalp if self.ripples is None else self.ripples
         if (ripples and not fast_enough) or not (ripples or self.spikes):
             raise InputError(
                 f"model=epilepsy needs model.spikes, or model.ripples with recordings at "
-                f"{_LEAST_RIPPLE_RATE:g} Hz or more, and one has {native:g} Hz. Keep the spikes "
+                f"{_MIN_RIPPLE_RATE_HZ:g} Hz or more, and one has {native:g} Hz. Keep the spikes "
                 "alone."
             )
         if not ripples:
-            sfreq = min(native, _SPIKE_RATE)
+            sfreq = min(native, _SPIKE_RATE_HZ)
             return Sampling(sfreq, min(0.4 * sfreq, 70.0))
-        highest = 500.0 if native >= _LEAST_FAST_RIPPLE_RATE else 250.0
-        return Sampling(min(native, _RIPPLE_RATE), highest)
+        highest = 500.0 if native >= _MIN_FAST_RIPPLE_RATE_HZ else 250.0
+        return Sampling(min(native, _RIPPLE_RATE_HZ), highest)
 
     def fit_part(self, examples: Examples, seed: int) -> EventRates:
         sfreq, highest = examples.sampling.sfreq, examples.sampling.max_frequency
-        if examples.seconds < _SHORTEST_EVENT_SECONDS:
+        if examples.seconds < _MIN_EVENT_SECONDS:
             raise InputError(
-                f"model=epilepsy needs a data.window of {_SHORTEST_EVENT_SECONDS:g} s or more."
+                f"model=epilepsy needs a data.window of {_MIN_EVENT_SECONDS:g} s or more."
             )
         band = None
-        if self.ripples is not False and sfreq >= _LEAST_RIPPLE_RATE and highest >= 250:
+        if self.ripples is not False and sfreq >= _MIN_RIPPLE_RATE_HZ and highest >= 250:
             band = [80.0, 500.0 if highest >= 500 else 250.0]
         if band is None and (self.ripples or not self.spikes):
             raise InputError(

@@ -26,8 +26,8 @@ class Layout:
     """The unbroken signal that each lies in, if the classes alternate within it, as words do."""
 
     def subset(self, index: Array) -> Self:
-        given = {name: codes for name, codes in vars(self).items() if codes is not None}
-        return replace(self, **{name: codes[index] for name, codes in given.items()})
+        columns = {name: codes for name, codes in vars(self).items() if codes is not None}
+        return replace(self, **{name: codes[index] for name, codes in columns.items()})
 
     def joined(self, other: Self) -> Self:
         """Return these windows and then the others, with the fields that both have."""
@@ -74,7 +74,7 @@ class Split(NamedTuple):
 
 
 class SplitError(ValueError):
-    """No honest folds exist, because all of one class would be held out at once."""
+    """No valid folds exist, because all of one class would be held out at once."""
 
     def __init__(self, by: str, label: int) -> None:
         super().__init__(by, label)
@@ -85,7 +85,7 @@ def split(layout: Layout, labels: Array, count: int, seed: int) -> Split:
     """Make at most `count` folds: by group, or else by subject, by session, or by time."""
 
     def by_groups(by: str, groups: Array) -> Split:
-        assigned = _dealt(groups, labels, count, seed)
+        assigned = _stratified_fold_numbers(groups, labels, count, seed)
         return Split(by, groups, _purged_folds(layout, labels, assigned, by))
 
     if layout.group is not None and len(np.unique(layout.group)) > 1:
@@ -131,8 +131,8 @@ def has_one_label(units: Array, labels: Array) -> Array:
     return np.isin(units, names[counts == 1])
 
 
-def _dealt(groups: Array, labels: Array, count: int, seed: int) -> Array:
-    """Deal shuffled groups out like cards, so that each fold gets its share of each class."""
+def _stratified_fold_numbers(groups: Array, labels: Array, count: int, seed: int) -> Array:
+    """Stratified group k-fold: deal the groups out so that each fold has its share of a class."""
     names, numbers = np.unique(groups, return_inverse=True)
     has_class = np.zeros((len(names), labels.max() + 1), dtype=bool)
     has_class[numbers, labels] = True

@@ -56,11 +56,12 @@ class DecoderRun:
         return self.push_extracted(times, self.decoder.extract(windows))
 
     def push_extracted(
-        self, times: Array, extracted: Sequence[Array], remembered: Array | None = None
+        self, times: Array, extracted: Sequence[Array], updates_state: Array | None = None
     ) -> Decoded:
-        """Windows that are not `remembered` draw on the past, but do not become part of it."""
-        decoder, outputs = self.decoder, []
-        stepped = partial(self._stepped, times=times, remembered=remembered)
+        """A window with `updates_state` false draws on the past, but does not become part of it."""
+        decoder = self.decoder
+        outputs = []
+        stepped = partial(self._stepped, times=times, updates_state=updates_state)
         for number, (member, features) in enumerate(zip(decoder.members, extracted, strict=True)):
             for place, transform in enumerate(member.transforms):
                 assert not isinstance(transform, PersonalTransform)
@@ -74,13 +75,18 @@ class DecoderRun:
         return Decoded(smoothed, mean, extracted)
 
     def _stepped(
-        self, key: object, step: StatefulStep, values: Array, times: Array, remembered: Array | None
+        self,
+        key: object,
+        step: StatefulStep,
+        values: Array,
+        times: Array,
+        updates_state: Array | None,
     ) -> Array:
         results = []
         for row, time in enumerate(times.tolist()):
             state, result = step.step(self._states.get(key), time, values[row])
             results.append(result)
-            if remembered is None or remembered[row]:
+            if updates_state is None or updates_state[row]:
                 self._states[key] = state
         return np.array(results)
 
@@ -127,7 +133,7 @@ def decode_in_parts(
 ) -> Iterator[tuple[Array, Decoded]]:
     """Yield the same a part at a time, each with its places in `index`."""
     layout = examples.layout.subset(index)
-    past = _Past(examples) if decoder.has_state else None
+    past = _History(examples) if decoder.has_state else None
     everyone = np.zeros(len(index), dtype=int)
     for of_person in _grouped(layout.subject if decoder.needs_calibration else everyone):
         personal, extract = _for_person(decoder, examples, layout.subject[of_person[0]])
@@ -169,12 +175,12 @@ def map_features(
 
 def features_alone(extractor: FittedExtractor, centred: bool = False) -> Member:
     """Return a member whose outputs are its features, perhaps less each person's mean."""
-    return Member(extractor, _Unchanged(), transforms=[Centring()] if centred else [])
+    return Member(extractor, _IdentityHead(), transforms=[Centring()] if centred else [])
 
 
 def headless(member: Member) -> Decoder:
     """Return a decoder whose outputs are what this member's head is given."""
-    return Decoder([replace(member, head=_Unchanged())])
+    return Decoder([replace(member, head=_IdentityHead())])
 
 
 def subsample_to_fit_memory(extract: Callable[[Any], Array], examples: Examples) -> Array:
@@ -189,12 +195,12 @@ def subsample_to_fit_memory(extract: Callable[[Any], Array], examples: Examples)
     return evenly(count, max(_MOST_VALUES // size, _ENOUGH_WINDOWS), examples.strata)
 
 
-class _Unchanged:
+class _IdentityHead:
     def predict(self, features: Array) -> Array:
         return features
 
 
-class _Past:
+class _History:
     """The windows that a predictor would have seen before each example.
 
     Labelled windows alone will not do: they leave a gap at each change of label, from which a
@@ -205,16 +211,18 @@ class _Past:
         self._examples, self._grid = examples, examples.grid
         if (grid := self._grid) is None:
             return
-        self._seen = grid.sliding & grid.usable
-        if examples.other_side is not None:
-            both, count = grid.layout.joined(examples.other_side), len(self._seen)
-            self._seen &= ~overlapping(both, np.arange(len(both.stop)) >= count)[:count]
+        self._available = grid.sliding & grid.usable
+        if examples.purged is not None:
+            both, count = grid.layout.joined(examples.purged), len(self._available)
+            self._available &= ~overlapping(both, np.arange(len(both.stop)) >= count)[:count]
 
     def follow(
         self, decoder: Decoder, index: Array, extract: _Extract
     ) -> Iterator[tuple[Array, Decoded]]:
         """Decode the examples at `index`, which are of one person and recording."""
-        layout, grid, run = self._examples.layout, self._grid, DecoderRun(decoder)
+        layout = self._examples.layout
+        grid = self._grid
+        run = DecoderRun(decoder)
         times = layout.stop[index]
         size = parts(self._examples.windows)[0].stop
         if grid is None:
@@ -224,7 +232,7 @@ class _Past:
         # An example stands in for the grid's window that ends within half a hop of it.
         due = times - grid.hop / 2
         earlier = np.flatnonzero(
-            self._seen
+            self._available
             & (grid.layout.subject == layout.subject[index[0]])
             & (grid.layout.recording == layout.recording[index[0]])
             & (grid.layout.stop <= due.max())
@@ -233,7 +241,9 @@ class _Past:
         times = np.r_[grid.layout.stop[earlier], times]
         for merged in _cut(order, size):
             of_grid = merged < len(earlier)
-            rows, places, pieces = merged[~of_grid] - len(earlier), [], []
+            rows = merged[~of_grid] - len(earlier)
+            places = []
+            pieces = []
             if of_grid.any():
                 places.append(np.flatnonzero(of_grid))
                 pieces.append(decoder.extract(grid.windows.subset(earlier[merged[of_grid]])))

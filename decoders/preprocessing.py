@@ -24,9 +24,9 @@ for excursions. A test holds their output. To change it, raise this and keep the
 AUXILIARY_TYPES = ("eog", "ecg")
 
 _PROTOTYPE_OVERSAMPLING = 32
-_MOST_DENSE_WEIGHTS = 2**17
-_MOST_WINDOW_VALUES = 2**27
-_MOST_NOTCHES = 50_000
+_MAX_DENSE_WEIGHTS = 2**17
+_MAX_WINDOW_VALUES = 2**27
+_MAX_NOTCHES = 50_000
 _Names = Annotated[list[str], MaxLen(8192)]
 _Rate = Annotated[float, Interval(ge=1, le=1e6)]
 _Weight = Annotated[float, Interval(ge=-1e12, le=1e12)]
@@ -95,7 +95,8 @@ class FilterDesign:
         for low, high in stop_bands:
             edges, kind = ([low, high], "bandstop") if low else (high, "highpass")
             if high >= sfreq / 2:
-                edges, kind = low, "lowpass"
+                edges = low
+                kind = "lowpass"
             order, decibels = self.stop_order, self.stop_decibels
             sections.append(signal.cheby2(order, decibels, edges, kind, fs=sfreq, output="sos"))
         return np.vstack(sections)
@@ -227,8 +228,8 @@ class Pipeline:
         )
         rows = max(len(channels), len(sources)) + len(auxiliary)
         rates = [sampling.sfreq for sampling in self.distinct_samplings]
-        require(max(self.window, self.delay) * sum(rates) <= _MOST_WINDOW_VALUES / rows, "window")
-        require(sum(sum(rates) / 2 / mains for mains in self.notch) <= _MOST_NOTCHES, "filter")
+        require(max(self.window, self.delay) * sum(rates) <= _MAX_WINDOW_VALUES / rows, "window")
+        require(sum(sum(rates) / 2 / mains for mains in self.notch) <= _MAX_NOTCHES, "filter")
         for sampling in self.samplings:
             sfreq = sampling.sfreq
             require(sfreq / 256 <= sampling.max_frequency <= sfreq, "rate")
@@ -302,7 +303,7 @@ class Resampler:
             self._past = np.repeat(chunk[:, :1], self._reach, axis=1)
         start, length = self._taken - self._reach, self._reach + chunk.shape[1]
         first, stop = self.made_from(np.array([0, chunk.shape[1]]) + self._taken)
-        is_short = length * (stop - first) <= _MOST_DENSE_WEIGHTS
+        is_short = length * (stop - first) <= _MAX_DENSE_WEIGHTS
         # `upfirdn` must begin on a multiple of `down`, where input and output samples coincide.
         lead = 0 if is_short else start % self._down
         known = np.hstack([np.zeros((len(chunk), lead)), self._past, chunk])

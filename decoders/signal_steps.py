@@ -11,7 +11,7 @@ from features.arrays import Array, batches, evenly
 from features.errors import InputError
 from features.stored import Key, part
 
-_MOST_WINDOWS = 2000
+_MAX_WINDOWS = 2000
 
 
 @part("auxiliary_regression")
@@ -50,7 +50,7 @@ class EyeRegression(SignalStep):
                 "EyeRegression needs an EOG channel of one name in every recording, and there is "
                 "none. Leave this step out, or name the channel EOG with data.rename."
             )
-        windows = examples.windows.subset(evenly(len(examples.labels), _MOST_WINDOWS))
+        windows = examples.windows.subset(evenly(len(examples.labels), _MAX_WINDOWS))
         channels = windows.shape[1]
         among_eyes, with_channels = np.zeros((len(eyes),) * 2), np.zeros((len(eyes), channels))
         for batch in batches(windows):

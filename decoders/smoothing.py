@@ -13,7 +13,7 @@ from features.stored import Key, WindowFormat, part, require
 
 ASSUMED_WINDOWS = 10
 """How many windows a state is taken to last, if it is never seen to end."""
-_MOST_STEPS = 2**30
+_MAX_STEPS = 2**30
 
 
 class Belief(NamedTuple):
@@ -52,7 +52,7 @@ class MarkovSmoother:
             return belief, probabilities
         if belief is None or (elapsed := time - belief.time) <= 0:
             return Belief(probabilities.copy(), time), probabilities
-        steps = min(max(round(elapsed / self.hop), 1), _MOST_STEPS)
+        steps = min(max(round(elapsed / self.hop), 1), _MAX_STEPS)
         onward = self.transitions if steps == 1 else np.linalg.matrix_power(self.transitions, steps)
         likelihood = np.maximum(probabilities, self.least_probability)
         joint = (belief.probabilities @ onward) * likelihood ** min(elapsed / self.window, 1.0)

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from features.errors import InputError, check_choice
 
-_MOST_DEVICES = 32
+_MAX_DEVICES = 32
 
 
 @dataclass
@@ -27,9 +27,9 @@ class Schedule:
         for key, least in (("max_epochs", 0), ("patience", 1), ("steps", 1), ("batch_size", 1)):
             if getattr(self, key) < least:
                 raise InputError(f"trainer.{key} must be {least} or more.")
-        if not 1 <= self.devices <= min(self.batch_size, _MOST_DEVICES):
+        if not 1 <= self.devices <= min(self.batch_size, _MAX_DEVICES):
             raise InputError(
-                f"trainer.devices must lie between 1 and {min(self.batch_size, _MOST_DEVICES)}, "
+                f"trainer.devices must lie between 1 and {min(self.batch_size, _MAX_DEVICES)}, "
                 f"not {self.devices}. Each is a process, and takes a share of trainer.batch_size."
             )
         if not 0 < self.learning_rate < math.inf:

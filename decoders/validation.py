@@ -1,4 +1,4 @@
-"""Out-of-fold predictions."""
+"""Cross-validation: out-of-fold predictions."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -23,7 +23,8 @@ class OutOfFold(NamedTuple):
 def cross_validate(fit: Fit, examples: Examples, folds: Iterable[Fold], seed: int) -> OutOfFold:
     """Fit a whole decoder anew in each fold, and run it on what the fold holds out."""
     outputs = np.full((len(examples.labels), len(examples.classes)), np.nan)
-    unsmoothed, decoders = outputs.copy(), []
+    unsmoothed = outputs.copy()
+    decoders = []
     for fold in folds:
         decoders.append(fit(examples.training_part(fold), seed))
         decoded = decode(decoders[-1], examples.apart_from(fold.train), fold.test)

@@ -19,7 +19,7 @@ from cortiscope.cohorts.measuring import (
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row
-from decoders.statistics.cohorts import FEWEST_PEOPLE, LEVEL, Agreement, agreement
+from decoders.statistics.cohorts import LEVEL, MIN_PEOPLE, Agreement, agreement
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -81,7 +81,7 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
     showings = []
     for label, stimulus_windows in windows.groupby("label", sort=False):
         trained_subjects = trained & set(stimulus_windows["subject"])
-        testable = stimulus_windows["subject"].nunique() - len(trained_subjects) >= FEWEST_PEOPLE
+        testable = stimulus_windows["subject"].nunique() - len(trained_subjects) >= MIN_PEOPLE
         if trained_subjects and testable:
             warn(
                 "Left out, as the predictor was trained on them: "
@@ -91,7 +91,7 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
         people, subjects = pd.factorize(stimulus_windows["subject"])
         states = np.full((len(subjects), stimulus_windows["moment"].max() + 1), -1, np.int16)
         states[people, stimulus_windows["moment"]] = stimulus_windows["state"]
-        shared = np.flatnonzero((states >= 0).sum(axis=0) >= FEWEST_PEOPLE)
+        shared = np.flatnonzero((states >= 0).sum(axis=0) >= MIN_PEOPLE)
         if not len(shared):
             warn(f"No two people have usable signal at the same moment{in_label(label)}.")
             continue
@@ -120,7 +120,7 @@ def _check_one_showing(name: str, rows: list[Row]) -> None:
                 f"{name} gives {subject} {count} stretches{in_label(label)}, so it is not clear "
                 "when the stimulus began. Give each showing its own label, or choose with --where."
             )
-    if len({row.subject for row in rows}) < FEWEST_PEOPLE:
+    if len({row.subject for row in rows}) < MIN_PEOPLE:
         raise InputError(f"{name} has only one person. Add others who had the same stimulus.")
 
 

@@ -25,7 +25,7 @@ from cortiscope.cohorts.measuring import (
 from cortiscope.io.text import is_number
 from cortiscope.io.wording import counted, listed
 from cortiscope.predictor.predictor import Predictor
-from decoders.statistics.cohorts import FEWEST_FREEDOM, LEVEL, departure
+from decoders.statistics.cohorts import LEVEL, MIN_DEGREES_OF_FREEDOM, departure
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -97,10 +97,10 @@ def find_departures(
     others = {row.subject for row in reference.chosen() if row.subject.lower() != subject.lower()}
     if reference is not roster and len(others) < len({row.subject for row in reference.chosen()}):
         warn(f"{reference.name} has a subject {subject} too, who is left out of the reference.")
-    if len(others) <= FEWEST_FREEDOM:
+    if len(others) <= MIN_DEGREES_OF_FREEDOM:
         raise InputError(
             f"{reference.name} has {counted(len(others), 'subject')} besides {subject}. Give a "
-            f"--reference of at least {FEWEST_FREEDOM + 1}, and better 20 or more."
+            f"--reference of at least {MIN_DEGREES_OF_FREEDOM + 1}, and better 20 or more."
         )
     roster, reference = _share_label(roster, reference)
     cohort = CohortWindows(predictor, [(roster, {subject}), (reference, others)])
@@ -122,7 +122,7 @@ def find_departures(
         known = covariates.notna().all(axis=1).to_numpy()
         members, covariates = members[known], covariates[known]
         design = _design_matrix(covariates, subject)
-        if len(members) - 2 - design.shape[1] < FEWEST_FREEDOM:
+        if len(members) - 2 - design.shape[1] < MIN_DEGREES_OF_FREEDOM:
             warn(
                 f"Only {counted(len(members) - 1, 'other')} can be compared{in_label(label)}: "
                 "too few."

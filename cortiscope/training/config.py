@@ -9,8 +9,8 @@ from cortiscope.predictor.migrations import with_current_targets
 from decoders.training import Schedule
 from features.errors import InputError, check_choice
 
-_MOST_STATES = 16
-_LONGEST_DWELL = 86400
+_MAX_STATES = 16
+_MAX_DWELL_SECONDS = 86400
 
 
 @dataclass
@@ -66,10 +66,8 @@ class States:
     def __post_init__(self) -> None:
         check_choice("states.dynamics", self.dynamics, ("hmm", "markov"))
         for key, value in (("count", self.count), ("most", self.most)):
-            if value is not None and not 2 <= value <= _MOST_STATES:
-                raise InputError(
-                    f"states.{key} must lie between 2 and {_MOST_STATES}, not {value}."
-                )
+            if value is not None and not 2 <= value <= _MAX_STATES:
+                raise InputError(f"states.{key} must lie between 2 and {_MAX_STATES}, not {value}.")
 
 
 @dataclass
@@ -134,8 +132,10 @@ class TrainConfig(RunConfig):
             raise InputError("Words have their own words.smoothing. Leave smoothing out.")
         if self.dwell is not None and not self.smoothed:
             raise InputError("dwell has no effect without smoothing=markov. Add that.")
-        if self.dwell is not None and not 0 < self.dwell <= _LONGEST_DWELL:
-            raise InputError(f"dwell must lie between 0 and {_LONGEST_DWELL} s, not {self.dwell}.")
+        if self.dwell is not None and not 0 < self.dwell <= _MAX_DWELL_SECONDS:
+            raise InputError(
+                f"dwell must lie between 0 and {_MAX_DWELL_SECONDS} s, not {self.dwell}."
+            )
 
 
 @dataclass

@@ -18,8 +18,8 @@ from features.arrays import Array, parts
 from features.oscillations.descriptors import Describer, descriptor_names
 
 _REFERENCE = re.compile(r"wt|wild.?type|control|ctrl|sham|healthy|rest|baseline|\+/\+", re.I)
-_LEAST_DEFINED_SHARE = 0.75
-_FEWEST_UNITS = 4
+_MIN_DEFINED_SHARE = 0.75
+_MIN_UNITS = 4
 
 
 class DescriptorTests(NamedTuple):
@@ -91,8 +91,8 @@ def _means(
 
 
 def _tests(means: pd.DataFrame, cohort: Cohort, seed: int) -> DescriptorTests | None:
-    usable = means.loc[:, (means.notna().mean() >= _LEAST_DEFINED_SHARE) & (means.std() > 1e-9)]
-    if len(means) < _FEWEST_UNITS or usable.shape[1] < 2:
+    usable = means.loc[:, (means.notna().mean() >= _MIN_DEFINED_SHARE) & (means.std() > 1e-9)]
+    if len(means) < _MIN_UNITS or usable.shape[1] < 2:
         return None
     usable, classes = usable.fillna(usable.median()), cohort.examples.classes
     first = cohort.table.drop_duplicates(["subject", "label"]).index.to_numpy()

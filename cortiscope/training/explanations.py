@@ -92,8 +92,8 @@ class Explanations:
         metrics: dict[str, Any] = {}
         if member.branches:
             metrics |= _branch_metrics(member.branches, channels, self.dipoles.get(number))
-        if member.features and member.features.suspects:
-            metrics["suspects"] = _suspect_metrics(member.features, channels)
+        if member.features and member.features.artefacts:
+            metrics["suspects"] = _artefact_metrics(member.features, channels)
         if member.occlusion:
             metrics["occlusion"] = _occlusion_metrics(member.occlusion, channels)
         return metrics
@@ -116,14 +116,17 @@ def explain(
 
     The last two are the verdict on the run's held-out score.
     """
-    examples, channels, seed = cohort.examples, inputs_of(study, pipeline), config.seed
+    examples = cohort.examples
+    channels = inputs_of(study, pipeline)
+    seed = config.seed
     sensors = sensors_of(channels, pipeline.inputs)
     if pipeline.sources:  # A time course is no electrode that could be bad.
         sensors = sensors._replace(electrodes={})
     members = explain_members(
         decoder, of_folds, outer, examples, sensors, may_be_above_chance, seed
     )
-    dipoles, forward = {}, config.data.get("forward")
+    dipoles = {}
+    forward = config.data.get("forward")
     if networks := {n: member.branches for n, member in enumerate(members) if member.branches}:
         if pipeline.sources:
             warn("With data.sources, no branch can be flagged for the eyes or a bad channel.")
@@ -215,14 +218,14 @@ def _branch_metrics(
     return {"branches": rows, "recurrence": recurrence, "epochs": branches.epochs}
 
 
-def _suspect_metrics(features: FeatureExplanation, channels: Sequence[str]) -> dict[str, Any]:
+def _artefact_metrics(features: FeatureExplanation, channels: Sequence[str]) -> dict[str, Any]:
     return {
-        suspect.kind: {
-            "feature": features.name_of(suspect, channels),
-            "correlation": suspect.correlation,
-            "auc_without": suspect.auc_without,
+        artefact.kind: {
+            "feature": features.name_of(artefact, channels),
+            "correlation": artefact.correlation,
+            "auc_without": artefact.auc_without,
         }
-        for suspect in features.suspects
+        for artefact in features.artefacts
     }
 
 

@@ -53,7 +53,7 @@ class TargetScores(NamedTuple):
     baseline_correlation: float
 
 
-class Units(NamedTuple):
+class ScoredUnits(NamedTuple):
     """A row for each unit that is scored: a window, or the mean of a subject's."""
 
     windows: Array
@@ -123,7 +123,7 @@ class LabelResult(TaskResult):
         return layout.session if self.split.by == "session" else layout.subject
 
     @cached_property
-    def units(self) -> Units:
+    def units(self) -> ScoredUnits:
         return self._units(np.arange(len(self.outputs)))
 
     @cached_property
@@ -232,14 +232,14 @@ class LabelResult(TaskResult):
             metrics["smoothing"] = self.smoothing._asdict()
         return metrics
 
-    def _units(self, index: Array) -> Units:
+    def _units(self, index: Array) -> ScoredUnits:
         examples = self.cohort.examples
         outputs, baseline = self.outputs[index], self.baseline_outputs[index]
         if self.scored_by != "window":
             outputs, first = scores.subject_means(outputs, examples.layout.subject[index])
             baseline, _ = scores.subject_means(baseline, examples.layout.subject[index])
             index = index[first]
-        return Units(index, examples.labels[index], outputs, baseline, self.subjects[index])
+        return ScoredUnits(index, examples.labels[index], outputs, baseline, self.subjects[index])
 
     @cached_property
     def _model(self) -> _Assessment:

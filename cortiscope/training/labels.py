@@ -33,7 +33,7 @@ from features.errors import InputError, warn
 
 _NOTABLE_LOSS = 0.02
 """Of balanced accuracy, by smoothing."""
-_FEWEST_SHUFFLES = 19
+_MIN_SHUFFLES = 19
 """With fewer, p cannot reach 0.05."""
 
 
@@ -113,7 +113,7 @@ class LabelTask(Task):
             and bool(has_one_label(layout.subject, examples.labels).all())
         )
         score = result.scores_of(np.arange(len(examples.labels)))[key]
-        return Permutation(p_value(score, null), null, between_people and count >= _FEWEST_SHUFFLES)
+        return Permutation(p_value(score, null), null, between_people and count >= _MIN_SHUFFLES)
 
     def _folds_for(self, shuffled: Array) -> list[Fold]:
         examples, count = replace(self.cohort.examples, labels=shuffled), len(self.split.folds)

@@ -74,7 +74,7 @@ class TaskResult(ABC):
 
     @property
     def flags(self) -> list[str]:
-        """The artefacts that the task's own checks suspect."""
+        """The artefacts that the task's own checks flag."""
         return []
 
     @property

@@ -1,4 +1,4 @@
-"""A division of a cohort into states: what they are like, how stable, and what is doubtful."""
+"""A segmentation of a cohort into states: what they are like, how stable and how distinct."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,22 +22,22 @@ from decoders.statistics.scores import interval
 from features.arrays import Array
 from features.baf.projection import Projection
 
-LEAST_STABILITY = 0.4
-_MOST_SEQUENCES = 10
-_MOST_TRAITS = 3
+MIN_STABILITY = 0.4
+_MAX_SEQUENCES = 10
+_MAX_TRAITS = 3
 _VISITING_SHARE = 0.01
 # Drift passes through each cluster about once. In simulations it seldom gave a recording more than
 # 1.5 visits to each of its states, and true states seldom gave it fewer.
-_MOST_VISITS_OF_DRIFT = 1.5
+_MAX_VISITS_OF_DRIFT = 1.5
 # With fewer people, or less agreement, recordings fall in with their labels by chance too often.
-_FEWEST_LABELLED = 4
-_LEAST_AGREEMENT = 0.6
+_MIN_LABELLED = 4
+_MIN_AGREEMENT = 0.6
 
 
-class Division(NamedTuple):
+class Segmentation(NamedTuple):
     path: Array
     """Each window's state."""
-    again: Array
+    replicate: Array
     """The same, by states that were found in other data; -1 if they could not be."""
 
 
@@ -90,8 +90,8 @@ class StateResult(TaskResult):
     probabilities: Array
     labels: Array
     """The manifest's, for each window. They may be empty."""
-    division: Division
-    baseline_division: Division
+    segmentation: Segmentation
+    baseline_segmentation: Segmentation
     """By k-means on band power."""
     tight: bool
     """Whether the clusters were tighter than chance in training."""
@@ -108,11 +108,11 @@ class StateResult(TaskResult):
 
     @cached_property
     def model(self) -> Scores:
-        return self._scores(self.division)
+        return self._scores(self.segmentation)
 
     @cached_property
     def baseline(self) -> Scores:
-        return self._scores(self.baseline_division)
+        return self._scores(self.baseline_segmentation)
 
     @property
     def flags(self) -> list[str]:
@@ -124,12 +124,12 @@ class StateResult(TaskResult):
         if not (self.tight and self.cross_validated):
             return None
         labelled = (
-            len(self.subject_windows) >= _FEWEST_LABELLED
-            and self.model.values.get("agreement", 0.0) >= _LEAST_AGREEMENT
+            len(self.subject_windows) >= _MIN_LABELLED
+            and self.model.values.get("agreement", 0.0) >= _MIN_AGREEMENT
         )
-        if self.visits_per_state <= _MOST_VISITS_OF_DRIFT and not labelled:
+        if self.visits_per_state <= _MAX_VISITS_OF_DRIFT and not labelled:
             return "recordings seldom return to one, as with drift or a change of electrodes"
-        if self.model.values["stability"] < LEAST_STABILITY:
+        if self.model.values["stability"] < MIN_STABILITY:
             return "other training data gives different ones"
         return None
 
@@ -146,7 +146,7 @@ class StateResult(TaskResult):
     @cached_property
     def visits(self) -> dynamics.Visits:
         lengths = timing.unbroken(self.cohort.examples.layout, self.pipeline.hop)
-        return dynamics.visits_of(self.division.path, lengths)
+        return dynamics.visits_of(self.segmentation.path, lengths)
 
     @property
     def transitions(self) -> Array:
@@ -154,31 +154,32 @@ class StateResult(TaskResult):
 
     @cached_property
     def sequences(self) -> list[dynamics.StateSequence]:
-        return dynamics.recurring(self.visits, len(self.names), self.seed)[:_MOST_SEQUENCES]
+        return dynamics.recurring(self.visits, len(self.names), self.seed)[:_MAX_SEQUENCES]
 
     @cached_property
     def profiles(self) -> Array:
         examples, count = self.cohort.examples, len(self.names)
-        return profiles_of(self.projection, examples, self.division.path, count)
+        return profiles_of(self.projection, examples, self.segmentation.path, count)
 
     @cached_property
     def states(self) -> dict[str, State]:
-        visits, hop, (path, again) = self.visits, self.pipeline.hop, self.division
+        visits, hop, (path, replicate) = self.visits, self.pipeline.hop, self.segmentation
         people = self._windows_by(self.cohort.examples.layout.subject)
         visiting = (people >= _VISITING_SHARE * people.sum(axis=1, keepdims=True)).sum(axis=0)
-        mean_dwells, states = hop * visits.mean_windows(len(self.names)), {}
+        mean_dwells = hop * visits.mean_windows(len(self.names))
+        states = {}
         for number, name in enumerate(self.names):
             dwells, inside = hop * visits.windows[visits.state == number], path == number
             traits = traits_of(self.profiles[number], self.projection.bands)
-            tested = inside.any() and again.min() >= 0
+            tested = inside.any() and replicate.min() >= 0
             states[name] = State(
                 share=float(inside.mean()),
                 visits=len(dwells),
                 mean_dwell=float(mean_dwells[number]),
                 median_dwell=float(np.median(dwells)) if len(dwells) else np.nan,
                 subjects=int(visiting[number]),
-                found_again=float((again[inside] == number).mean()) if tested else np.nan,
-                profile=[self._in_words(trait) for trait in traits[:_MOST_TRAITS]],
+                found_again=float((replicate[inside] == number).mean()) if tested else np.nan,
+                profile=[self._in_words(trait) for trait in traits[:_MAX_TRAITS]],
                 flag=artefact_in(traits, self.sensors),
             )
         return states
@@ -186,7 +187,7 @@ class StateResult(TaskResult):
     @property
     def subject_shares(self) -> dict[str, list[float]]:
         """Each subject's share of time in each state."""
-        path, count = self.division.path, len(self.names)
+        path, count = self.segmentation.path, len(self.names)
         return {
             name: (np.bincount(path[index], minlength=count) / len(index)).tolist()
             for name, index in self.subject_windows.items()
@@ -203,7 +204,7 @@ class StateResult(TaskResult):
         """How often, on average, a recording visits a state that it has. Gaps end no visit."""
         recording = self.cohort.examples.layout.recording
         order = np.lexsort([self.cohort.table["onset"], recording])
-        changes = np.diff([recording[order], self.division.path[order]]).any(axis=0).sum()
+        changes = np.diff([recording[order], self.segmentation.path[order]]).any(axis=0).sum()
         return float((changes + 1) / np.count_nonzero(self._windows_by(recording)))
 
     @cached_property
@@ -212,16 +213,17 @@ class StateResult(TaskResult):
         names = self._coded_labels[1].tolist()
         if len(names) < 2:
             return {}
-        return dict(zip(names, self._against_labels(self.division.path).tolist(), strict=True))
+        return dict(zip(names, self._against_labels(self.segmentation.path).tolist(), strict=True))
 
     @cached_property
     def predictor_scores(self) -> PredictorScores | None:
         if self.held_out is None or self.exported is None:
             return None
-        kappa, with_labels = self._scores(Division(self.division.path, self.held_out)), None
+        kappa = self._scores(Segmentation(self.segmentation.path, self.held_out))
+        with_labels = None
         if self.label_table and self.held_out.min() >= 0:
             with_labels = float(agreement.adjusted_rand(self._against_labels(self.held_out)))
-        fidelity = float((self.exported == self.division.path).mean())
+        fidelity = float((self.exported == self.segmentation.path).mean())
         return PredictorScores(
             kappa.values["stability"], kappa.intervals["stability"], fidelity, with_labels
         )
@@ -230,9 +232,13 @@ class StateResult(TaskResult):
         return chance_level(score)
 
     def scores_of(self, index: Array) -> dict[str, float]:
-        path, again, stability = self.division.path[index], self.division.again[index], np.nan
-        if again.min() >= 0:
-            table = agreement.table_of(path, again, (len(self.names), len(self.names)))
+        path, replicate, stability = (
+            self.segmentation.path[index],
+            self.segmentation.replicate[index],
+            np.nan,
+        )
+        if replicate.min() >= 0:
+            table = agreement.table_of(path, replicate, (len(self.names), len(self.names)))
             stability = float(agreement.kappa(table))
         return {"stability": stability, "windows": len(index)}
 
@@ -301,13 +307,17 @@ class StateResult(TaskResult):
         codes, names = pd.factorize(self.labels[labelled], sort=True)
         return labelled, names, codes
 
-    def _scores(self, division: Division) -> Scores:
+    def _scores(self, segmentation: Segmentation) -> Scores:
         (labelled, names, codes), count = self._coded_labels, len(self.names)
-        values, intervals, tables = {"stability": np.nan}, {"stability": [np.nan, np.nan]}, {}
-        if division.again.min() >= 0:
-            tables["stability"] = agreement.tables_by(self.split.groups, *division, (count, count))
+        values = {"stability": np.nan}
+        intervals = {"stability": [np.nan, np.nan]}
+        tables = {}
+        if segmentation.replicate.min() >= 0:
+            tables["stability"] = agreement.tables_by(
+                self.split.groups, *segmentation, (count, count)
+            )
         if len(names) > 1:
-            groups, path = self.split.groups[labelled], division.path[labelled]
+            groups, path = self.split.groups[labelled], segmentation.path[labelled]
             tables["agreement"] = agreement.tables_by(groups, codes, path, (len(names), count))
         for key, by_group in tables.items():
             score = agreement.kappa if key == "stability" else agreement.adjusted_rand
@@ -324,7 +334,7 @@ class StateResult(TaskResult):
     def _windows_by(self, groups: Array) -> Array:
         """Count the windows of each state, as (groups, states)."""
         codes = np.unique(groups, return_inverse=True)[1]
-        return agreement.table_of(codes, self.division.path, (codes.max() + 1, len(self.names)))
+        return agreement.table_of(codes, self.segmentation.path, (codes.max() + 1, len(self.names)))
 
     def _in_words(self, trait: Trait) -> str:
         where = listed(self.pipeline.inputs[index] for index in trait.channels)

@@ -19,7 +19,7 @@ from cortiscope.studies.splitting import without_set_aside
 from cortiscope.studies.study import Study
 from cortiscope.training.config import States, TrainConfig
 from cortiscope.training.results import by_subject
-from cortiscope.training.state_results import LEAST_STABILITY, CountChoice, Division, StateResult
+from cortiscope.training.state_results import MIN_STABILITY, CountChoice, Segmentation, StateResult
 from cortiscope.training.task import Task, Validation
 from decoders.chain import Fit, Model
 from decoders.decoder import Decoder
@@ -31,7 +31,7 @@ from features.arrays import Array
 from features.baf.projection import Projection
 from features.errors import InputError, warn
 
-_LEAST_FIDELITY = 0.8
+_MIN_FIDELITY = 0.8
 _WHOLE_RECORDINGS = 0.95
 """The share of windows in their recording's commonest state, above which states seldom change."""
 _UNTESTED = "There is too little signal to test the states' stability. Add recordings."
@@ -93,8 +93,8 @@ class StateTask(Task):
             sensors=self._sensors,
             probabilities=self._states.posterior,
             labels=self._labels,
-            division=Division(self._states.path, states),
-            baseline_division=Division(self._clusters, clusters),
+            segmentation=Segmentation(self._states.path, states),
+            baseline_segmentation=Segmentation(self._clusters, clusters),
             tight=bool(candidates.distinct[len(self.cohort.examples.classes) - 2]),
             choice=CountChoice(candidates, self._states.points, self._count_from),
             held_out=held_out,
@@ -105,7 +105,7 @@ class StateTask(Task):
         assert isinstance(validation.scored, StateResult)
         decoded = decode(decoder, self.cohort.examples)
         result = replace(validation.scored, exported=decoded.outputs.argmax(axis=1))
-        _warn_of_doubts(result)
+        _warn_of_weak_states(result)
         return Validation(result, unsmoothed=decoded.unsmoothed)
 
     def _find_again(self, fit: Fit) -> Array:
@@ -135,7 +135,9 @@ class StateTask(Task):
 
 def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> StateResult:
     """The predictor is left as it is. States are found afresh only to compare it with."""
-    study, pipeline, count = labelled.unlabelled(), predictor.pipeline, len(predictor.classes)
+    study = labelled.unlabelled()
+    pipeline = predictor.pipeline
+    count = len(predictor.classes)
     study.refuse([*checks.too_short(study, pipeline.window)])
     cohort = cut(study, pipeline, [""], predictor.calibration == "subject")
     study.refuse([*one_state_calibrations(predictor, cohort)])
@@ -162,8 +164,8 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> StateRe
         sensors=sensors,
         probabilities=probabilities,
         labels=labels_of(labelled, study, cohort, pipeline.window),
-        division=Division(path, states),
-        baseline_division=Division(baseline, clusters),
+        segmentation=Segmentation(path, states),
+        baseline_segmentation=Segmentation(baseline, clusters),
         tight=predictor.card.distinct,
     )
 
@@ -174,10 +176,8 @@ def labels_of(study: Study, unlabelled: Study, cohort: Cohort, window: float) ->
     The `cohort` was cut from the `unlabelled` study. An event of no duration labels the nearest
     window.
     """
-    labels, rows_of = (
-        np.full(len(cohort.table), "", dtype=object),
-        study.rows_by_recording_and_subject,
-    )
+    labels = np.full(len(cohort.table), "", dtype=object)
+    rows_of = study.rows_by_recording_and_subject
     disputed = np.zeros(len(labels), dtype=bool)
     for number, index in cohort.table.groupby("row").indices.items():
         recording, subject = unlabelled.rows[number].recording, unlabelled.rows[number].subject
@@ -199,8 +199,10 @@ def _with_states(cohort: Cohort, path: Array, names: list[str]) -> Cohort:
     return replace(cohort, examples=examples)
 
 
-def _warn_of_doubts(result: StateResult) -> None:
-    choice, predictor, count = result.choice, result.predictor_scores, len(result.names)
+def _warn_of_weak_states(result: StateResult) -> None:
+    choice = result.choice
+    predictor = result.predictor_scores
+    count = len(result.names)
     assert choice is not None
     assert predictor is not None
     stability, several = result.model.values["stability"], len(result.subject_windows) > 1
@@ -224,16 +226,16 @@ def _warn_of_doubts(result: StateResult) -> None:
             "Each recording stays in one state nearly throughout, so the states may be anything "
             "that differs between recordings. Dwell times and transitions then say little."
         )
-    if stability < LEAST_STABILITY:
+    if stability < MIN_STABILITY:
         warn("The states are unstable: other training data would give different ones.")
     may_calibrate = several and not result.cohort.examples.calibrated
     remedy = " Try calibration=subject." if may_calibrate else ""
-    if predictor.fidelity < _LEAST_FIDELITY:
+    if predictor.fidelity < _MIN_FIDELITY:
         warn(
             f"The predictor gives the reported state for only {predictor.fidelity:.0%} of its own "
             f"training windows.{remedy}"
         )
-    if predictor.kappa < LEAST_STABILITY <= stability:
+    if predictor.kappa < MIN_STABILITY <= stability:
         warn(
             f"The states hold in held-out {HELD_OUT[result.split.by]}, but the predictor tells "
             f"them poorly there (kappa {predictor.kappa:z.2f}).{remedy}"

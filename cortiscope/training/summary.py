@@ -78,7 +78,9 @@ class RunSummary:
     @classmethod
     def of(cls, metrics: Mapping[str, Any]) -> Self:
         """Read the content of a metrics.json that has been brought to today's form."""
-        key, sound, overview = HEADLINES[metrics["task"]].ranked_by, metrics.get("sound"), None
+        key = HEADLINES[metrics["task"]].ranked_by
+        sound = metrics.get("sound")
+        overview = None
         if metrics["task"] == "states":
             states = metrics["states"]
             overview = StateOverview(

@@ -28,12 +28,13 @@ from features.speech.contamination import (
 from features.speech.high_gamma import BinnedPower, high_gamma
 
 MICROPHONE = "a microphone effect"
-_STEP = 0.05
+_STEP_SECONDS = 0.05
 """Of the envelopes that are compared with the speech, in seconds."""
-_MOST_STEPS_OF_LAG = 8
+_MAX_STEPS_OF_LAG = 8
 # The brain is busy with a word for these seconds before it sounds, and after.
-_BEFORE, _AFTER = 0.4, 0.25
-_SHORTEST_PAUSE = 0.15
+_BEFORE_SECONDS = 0.4
+_AFTER_SECONDS = 0.25
+_MIN_PAUSE_SECONDS = 0.15
 _SHUFFLES = 9999
 _FLAGGED_P = 0.002
 
@@ -106,7 +107,7 @@ def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: 
         channels=pipeline.inputs,
         band=band,
         has_audio=sound is not None,
-        information=_information(utterances, BinnedPower(sfreq, band, _STEP)),
+        information=_information(utterances, BinnedPower(sfreq, band, _STEP_SECONDS)),
         leakage=leakage(signal, sfreq, sound.samples, sound.sfreq, highest) if sound else None,
         pause_test=_pause_test(utterances, pipeline, split, seed) if split.folds else None,
         blocked=bool(split.folds) and _is_blocked(utterances, split, seed),
@@ -142,7 +143,9 @@ def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: 
 
 
 def _information(utterances: Utterances, power: BinnedPower) -> Information:
-    windows, sound, size = utterances.windows, utterances.course.sound, round(_STEP * power.sfreq)
+    windows = utterances.windows
+    sound = utterances.course.sound
+    size = round(_STEP_SECONDS * power.sfreq)
     count, step = windows.signal.shape[1] // size, size / power.sfreq
     envelopes = np.array([power(row[None, None, : count * size])[0, 0] for row in windows.signal])
     edges = np.arange(count + 1) * step
@@ -154,7 +157,7 @@ def _information(utterances: Utterances, power: BinnedPower) -> Information:
     usable[(windows.starts + windows.samples // 2) // size] = True
     usable = np.convolve(usable, np.ones(windows.samples // size), "same") > 0
     usable &= np.isfinite(speech)
-    in_steps = information(envelopes[:, usable], speech[usable], _MOST_STEPS_OF_LAG)
+    in_steps = information(envelopes[:, usable], speech[usable], _MAX_STEPS_OF_LAG)
     return in_steps._replace(lead=(in_steps.lead * step).round(3))
 
 
@@ -216,12 +219,14 @@ def _pauses(utterances: Utterances, pipeline: Pipeline) -> tuple[Array, Array, f
     ends = spoken.assign(end=ends_of(spoken)).groupby("passage")["end"].cummax()
     gaps = (spoken["onset"] - ends.groupby(spoken["passage"]).shift()).fillna(np.inf)
     # Short pauses get shorter margins.
-    shrink = min(0.6 * gaps.median() / (_BEFORE + _AFTER), 1.0)
-    seconds = min(gaps.quantile(0.25, "lower") - shrink * (_BEFORE + _AFTER), pipeline.window)
-    if not seconds >= _SHORTEST_PAUSE:
+    shrink = min(0.6 * gaps.median() / (_BEFORE_SECONDS + _AFTER_SECONDS), 1.0)
+    seconds = min(
+        gaps.quantile(0.25, "lower") - shrink * (_BEFORE_SECONDS + _AFTER_SECONDS), pipeline.window
+    )
+    if not seconds >= _MIN_PAUSE_SECONDS:
         return np.empty(0, dtype=int), np.empty(0, dtype=int), 0.0
     events = cohort.table["spoken"].to_numpy()[utterances.words]
-    stops = np.round((utterances.places[events] - shrink * _BEFORE) * sfreq).astype(int)
+    stops = np.round((utterances.places[events] - shrink * _BEFORE_SECONDS) * sfreq).astype(int)
     starts, sliding = stops - int(seconds * sfreq), utterances.windows.starts
 
     def is_usable(samples: Array) -> Array:
@@ -229,6 +234,6 @@ def _pauses(utterances: Utterances, pipeline: Pipeline) -> tuple[Array, Array, f
         return (nearest <= samples) & (samples < nearest + pipeline.samples)
 
     firsts = np.array([passage.first for passage in cohort.passages])[spoken["passage"].to_numpy()]
-    kept = gaps.to_numpy()[events] >= seconds + shrink * (_BEFORE + _AFTER) - 1e-9
+    kept = gaps.to_numpy()[events] >= seconds + shrink * (_BEFORE_SECONDS + _AFTER_SECONDS) - 1e-9
     kept &= (starts >= firsts[events]) & is_usable(starts) & is_usable(stops)
     return utterances.words[kept], starts[kept], float(seconds)

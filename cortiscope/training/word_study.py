@@ -23,21 +23,24 @@ from features.arrays import Array, evenly, standardised
 from features.errors import InputError, warn
 from features.speech.representations import FRAME_SECONDS, POWER_FLOOR
 
-SOUND_RATE = 16000.0
+SOUND_RATE_HZ = 16000.0
 # Seconds off a word's own window, within which another shows that word, and beyond which none.
-_ALIGNED, _BETWEEN = 0.085, 0.11
-_UNKNOWN_DURATION = 0.5
-_SHORTEST_PAUSE = 0.3
-_USUAL_PAUSES, _FEWEST_PAUSES = 12, 4
-_SAME_ONSET = 0.02
+_ALIGNED_SECONDS = 0.085
+_BETWEEN_SECONDS = 0.11
+_DEFAULT_WORD_SECONDS = 0.5
+_MIN_PAUSE_SECONDS = 0.3
+_USUAL_PAUSES = 12
+_MIN_PAUSES = 4
+_SAME_ONSET_SECONDS = 0.02
 
-_LOUDNESS_STEP = 0.05
-_MOST_STEPS_OF_LAG = 30
-_FEWEST_STEPS = 400
+_LOUDNESS_STEP_SECONDS = 0.05
+_MAX_STEPS_OF_LAG = 30
+_MIN_STEPS = 400
 # Seconds between a word and its event: what is worth a warning, and the most at which the test for
 # a microphone effect still works.
-_NOTICED_LAG, _REFUSED_LAG = 0.3, 0.6
-_LEAST_CONTRAST = 0.5
+_WARNING_LAG_SECONDS = 0.3
+_MAX_LAG_SECONDS = 0.6
+_MIN_CONTRAST = 0.5
 """Between the loudness within and between events, in SDs."""
 
 
@@ -87,7 +90,9 @@ def word_faults(study: Study) -> Iterator[str]:
                 "events, with the onset of each word."
             )
         if twice := [
-            (a, b) for a, b in pairwise(sorted(row.events)) if b.onset - a.onset < _SAME_ONSET
+            (a, b)
+            for a, b in pairwise(sorted(row.events))
+            if b.onset - a.onset < _SAME_ONSET_SECONDS
         ]:
             a, b = twice[0]
             yield (
@@ -162,7 +167,7 @@ def cut_words(
             "words.lead and data.window."
         )
     passages = table["passage"].to_numpy()
-    at_pauses = _some_pauses(study, at_words, at_pauses, passages, len(words))
+    at_pauses = _select_pauses(study, at_words, at_pauses, passages, len(words))
     kept = np.sort(np.r_[at_words, at_pauses])
     marked = table.iloc[kept].reset_index(drop=True)
     # One with no example in its own passage would go into a fold with another recording.
@@ -186,8 +191,8 @@ def cut_words(
     course = Course(
         index=sliding["index"].to_numpy(),
         owner=owner,
-        aligned=offset <= _ALIGNED,
-        between=_nearest(clock(spoken) - lead, clock(sliding))[1] > _BETWEEN,
+        aligned=offset <= _ALIGNED_SECONDS,
+        between=_nearest(clock(spoken) - lead, clock(sliding))[1] > _BETWEEN_SECONDS,
         silence=len(words) if len(at_pauses) else None,
         sound=_sound_of(study, whole, pipeline, sound_rate) if sound_rate else None,
     )
@@ -213,7 +218,7 @@ def cut_words(
 
 
 def ends_of(events: pd.DataFrame) -> Array:
-    return np.asarray(events["onset"] + events["duration"].replace(0.0, _UNKNOWN_DURATION))
+    return np.asarray(events["onset"] + events["duration"].replace(0.0, _DEFAULT_WORD_SECONDS))
 
 
 def loudness(sound: Sound, edges: Array) -> Array:
@@ -223,10 +228,10 @@ def loudness(sound: Sound, edges: Array) -> Array:
     return np.asarray(np.add.reduceat(squares, marks[:-1] - marks[0]) / np.diff(marks))
 
 
-def _some_pauses(
+def _select_pauses(
     study: Study, at_words: Array, at_pauses: Array, passages: Array, words: int
 ) -> Array:
-    """Give silence about as many examples as a word, as the dissertation does.
+    """Give silence about as many examples as a word, as in Ossadtchi's dissertation (2022).
 
     A passage without words keeps one pause, to which its sliding windows can belong.
     """
@@ -235,7 +240,7 @@ def _some_pauses(
         at_pauses[evenly(len(at_pauses), max(len(at_words) // words, _USUAL_PAUSES))],
         wordless[np.unique(passages[wordless], return_index=True)[1]],
     )
-    if len(at_pauses) >= _FEWEST_PAUSES:
+    if len(at_pauses) >= _MIN_PAUSES:
         return at_pauses
     warn(
         f"{study.name} has hardly any pause between its words, so silence is no class. Let "
@@ -249,10 +254,10 @@ def _marks(row: Row, pipeline: Pipeline, silence: str, lead: float) -> list[Even
     window, words = pipeline.window, sorted(row.events)
     marks = [Event(word.onset - lead, 0.0, word.label) for word in words]
     ends = np.maximum.accumulate(
-        [row.start, *(word.onset + (word.duration or _UNKNOWN_DURATION) for word in words)]
+        [row.start, *(word.onset + (word.duration or _DEFAULT_WORD_SECONDS) for word in words)]
     )
     for begin, end in zip(ends, [*(word.onset for word in words), row.stop], strict=True):
-        if end - begin >= _SHORTEST_PAUSE:
+        if end - begin >= _MIN_PAUSE_SECONDS:
             count = max(int((end - begin) / window), 1)
             first = (begin + end - count * window) / 2
             marks += [Event(first + window * place, 0.0, silence) for place in range(count)]
@@ -292,10 +297,10 @@ def _sliding_windows(study: Study, cohort: Cohort, window: float) -> pd.DataFram
     return origins.iloc[passages].assign(onset=onsets, passage=passages, index=index)
 
 
-def _nearest(known: Array, wanted: Array) -> tuple[Array, Array]:
+def _nearest(known: Array, times: Array) -> tuple[Array, Array]:
     """Return the index of the nearest of the ascending `known`, and the distance to it."""
-    index = np.searchsorted((known[1:] + known[:-1]) / 2, wanted)
-    return index, np.abs(known[index] - wanted)
+    index = np.searchsorted((known[1:] + known[:-1]) / 2, times)
+    return index, np.abs(known[index] - times)
 
 
 def _sound_of(study: Study, cohort: Cohort, pipeline: Pipeline, rate: float) -> Sound:
@@ -319,40 +324,39 @@ def _sound_of(study: Study, cohort: Cohort, pipeline: Pipeline, rate: float) -> 
 def _check_timing(study: Study, utterances: Utterances, sound: Sound) -> None:
     """Refuse audio that is not loud where the events say that words are."""
     cohort, speaking = utterances.cohort, utterances.speaking
-    sfreq, lags = (
-        cohort.examples.sampling.sfreq,
-        np.arange(-_MOST_STEPS_OF_LAG, _MOST_STEPS_OF_LAG + 1),
-    )
+    sfreq = cohort.examples.sampling.sfreq
+    lags = np.arange(-_MAX_STEPS_OF_LAG, _MAX_STEPS_OF_LAG + 1)
     for row, _, first, stop in cohort.passages:
-        edges, audio = np.arange(first / sfreq, stop / sfreq, _LOUDNESS_STEP), study.rows[row].audio
-        if audio is None or len(edges) < _FEWEST_STEPS:
-            continue
-        level, marked = (
-            np.log(loudness(sound, edges) + POWER_FLOOR),
-            speaking(edges[:-1] + _LOUDNESS_STEP / 2),
+        edges, audio = (
+            np.arange(first / sfreq, stop / sfreq, _LOUDNESS_STEP_SECONDS),
+            study.rows[row].audio,
         )
+        if audio is None or len(edges) < _MIN_STEPS:
+            continue
+        level = np.log(loudness(sound, edges) + POWER_FLOOR)
+        marked = speaking(edges[:-1] + _LOUDNESS_STEP_SECONDS / 2)
         known = np.isfinite(level)
         if not known.any() or not 0.03 < marked[known].mean() < 0.9:
             continue
         level = standardised(level[known])
         shifted = (np.roll(marked[known], lag) for lag in lags)
         contrasts = np.array([level[inside].mean() - level[~inside].mean() for inside in shifted])
-        if contrasts.max() < _LEAST_CONTRAST:
+        if contrasts.max() < _MIN_CONTRAST:
             raise InputError(
                 f"{audio.name} is hardly louder during the events of {study.rows[row].path} than "
                 "between them. Give audio that starts with that recording, or none."
             )
-        late = round(lags[contrasts.argmax()] * _LOUDNESS_STEP, 2)
+        late = round(lags[contrasts.argmax()] * _LOUDNESS_STEP_SECONDS, 2)
         side = "after" if late > 0 else "before"
         problem = f"The words in {audio.name} come {abs(late):.1f} s {side} their events."
         # Events that are much longer or shorter than their words fit about as well at many lags.
         if (
-            contrasts[np.abs(lags) <= round(_REFUSED_LAG / _LOUDNESS_STEP)].max()
+            contrasts[np.abs(lags) <= round(_MAX_LAG_SECONDS / _LOUDNESS_STEP_SECONDS)].max()
             < 0.9 * contrasts.max()
         ):
             raise InputError(
                 f"{problem} Cut the audio so that it starts with the recording, or move the events "
                 "onto the words with the manifest's events_offset."
             )
-        if abs(late) > _NOTICED_LAG:
+        if abs(late) > _WARNING_LAG_SECONDS:
             warn(f"{problem} Check that they start together.")

@@ -24,7 +24,7 @@ from cortiscope.training.summary import SPOTTED
 from cortiscope.training.task import Task, Validation
 from cortiscope.training.word_controls import MICROPHONE, Controls, controls_of
 from cortiscope.training.word_study import (
-    SOUND_RATE,
+    SOUND_RATE_HZ,
     Utterances,
     cut_words,
     too_few_repetitions,
@@ -36,7 +36,7 @@ from decoders.decisions import Spotter, partners
 from decoders.decoder import Decoder
 from decoders.folds import Split
 from decoders.inference import DecoderRun, decode
-from decoders.networks.speech.target import Target, sound_head_of
+from decoders.networks.speech.target import SoundTarget, sound_head_of
 from decoders.preprocessing import Pipeline
 from decoders.statistics import scores
 from decoders.statistics.permutation import p_value, shuffles_within
@@ -69,7 +69,7 @@ class WithSilence(NamedTuple):
 
 
 class DecodedSound(NamedTuple):
-    target: Target
+    target: SoundTarget
     moments: Array
     """For each sliding window, the second of the cohort's signal whose sound it decodes."""
     true: Array
@@ -218,7 +218,7 @@ class WordTask(Task):
         lead = _lead(settings, model, study, data.window)
         self._words, self.decision = _vocabulary(study, settings, lead, data.window)
         rates = [row.audio.sfreq for row in study.rows if row.audio]
-        sound_rate = min(SOUND_RATE, *rates) if rates else None
+        sound_rate = min(SOUND_RATE_HZ, *rates) if rates else None
         self._utterances = cut_words(
             study, self.pipeline, self._words, self.decision, sound_rate, self.groups
         )
@@ -246,12 +246,11 @@ class WordTask(Task):
 
     def _permutation(self, fit: Fit, result: WordResult) -> Permutation:
         """Labels move within a fold, so that each keeps its share of each word."""
-        examples, index, count = (
-            self.cohort.examples,
-            self._utterances.words,
-            self.config.permutations,
-        )
-        subjects, null = examples.layout.subject, []
+        examples = self.cohort.examples
+        index = self._utterances.words
+        count = self.config.permutations
+        subjects = examples.layout.subject
+        null = []
         blocks = (self.split.assigned * (subjects.max() + 1) + subjects)[index]
         shuffles = shuffles_within(examples.labels[index], blocks, count, self.config.seed)
         for words in track(shuffles, "Permutation test", count):
@@ -268,7 +267,7 @@ def evaluate_words(predictor: Predictor, study: Study, seed: int) -> WordResult:
     sound_rate = None
     if any(row.audio for row in study.rows):
         head = sound_head_of(predictor.decoder)
-        sound_rate = head.target.sound_rate if head and head.target else SOUND_RATE
+        sound_rate = head.target.sound_rate if head and head.target else SOUND_RATE_HZ
     words = classes[: len(spotter.durations)]
     utterances = cut_words(study, pipeline, words, spotter, sound_rate)
     examples = utterances.cohort.examples
@@ -308,7 +307,10 @@ def _slide(
 ) -> tuple[Array, DecodedSound | None]:
     """Run each decoder over the sliding windows around the examples that it never saw."""
     course, sfreq = utterances.course, utterances.cohort.examples.sampling.sfreq
-    places, outputs, target, sound = [], [], None, np.empty(0)
+    places = []
+    outputs = []
+    target = None
+    sound = np.empty(0)
     for decoder, examples in held_out:
         head = sound_head_of(decoder) if course.sound else None
         if head and head.target and not target:
@@ -326,7 +328,9 @@ def _slide(
     return sliding, _scored_sound(utterances, target, sound) if target else None
 
 
-def _scored_sound(utterances: Utterances, target: Target, decoded: Array) -> DecodedSound | None:
+def _scored_sound(
+    utterances: Utterances, target: SoundTarget, decoded: Array
+) -> DecodedSound | None:
     examples, starts = utterances.cohort.examples, utterances.windows.starts
     true = target.true(examples, starts, target.anchor)
     if not np.isfinite(true + decoded).any():

@@ -21,9 +21,10 @@ from features.arrays import Array, evenly, standardised
 if TYPE_CHECKING:
     from decoders.networks.branches import Branches
 
-LEADING = 3
-_SAME_BRANCH = 0.5
-_TWIN_MAPS, _TWIN_ENVELOPES = 0.95, 0.5
+LEADING_BRANCHES = 3
+_MIN_MATCH_SIMILARITY = 0.5
+_MIN_TWIN_MAP_COSINE = 0.95
+_MIN_TWIN_ENVELOPE_CORRELATION = 0.5
 _WINDOWS_FOR_A_MEAN = 300
 _SELECTIVE_SECONDS = 0.11
 """The length that a filter needs, to part beta from gamma."""
@@ -87,7 +88,7 @@ class BranchExplanation:
 
     @property
     def found_in(self) -> Array:
-        return (self.similarity >= _SAME_BRANCH).sum(axis=1)
+        return (self.similarity >= _MIN_MATCH_SIMILARITY).sum(axis=1)
 
     @property
     def matters(self) -> Array:
@@ -107,10 +108,12 @@ class BranchExplanation:
     def flag_kinds(self, branch: int) -> list[str]:
         return [flag.kind for flag in self.flags_by_branch[branch]]
 
-    def recurrence(self, others: Sequence[LeadingBranches]) -> list[float]:
+    def recurrence(self, networks: Sequence[LeadingBranches]) -> list[float]:
         """Say how well each other network's leading branches repeat those of this one."""
-        weights = np.maximum(self.importance[:LEADING], 1e-9)
-        alike = (similarities(self.patterns, other.patterns)[:LEADING] for other in others)
+        weights = np.maximum(self.importance[:LEADING_BRANCHES], 1e-9)
+        alike = (
+            similarities(self.patterns, network.patterns)[:LEADING_BRANCHES] for network in networks
+        )
         return [float(np.average(pairs.max(axis=1), weights=weights)) for pairs in alike]
 
 
@@ -140,10 +143,14 @@ def explain_branches(
         trained_on = member.extract(examples.windows.subset(sample))
         mean = trained_on.mean(axis=0) * (not examples.calibrated)
         sets = (np.eye(len(mean), dtype=bool), _twins(fold_patterns, trained_on))
-        masks = [marks[partners] & (alike >= _SAME_BRANCH)[:, np.newaxis] for marks in sets]
+        masks = [
+            marks[partners] & (alike >= _MIN_MATCH_SIMILARITY)[:, np.newaxis] for marks in sets
+        ]
         features = features_of(member, examples, test)
-        for row, still in enumerate(np.vstack([np.zeros(len(mean), dtype=bool), *masks])):
-            outputs[row, test] = member.head.predict(np.where(still[:, np.newaxis], mean, features))
+        for row, ablated in enumerate(np.vstack([np.zeros(len(mean), dtype=bool), *masks])):
+            outputs[row, test] = member.head.predict(
+                np.where(ablated[:, np.newaxis], mean, features)
+            )
         similarity.append(alike)
         leading.append(_leading(member, fold_patterns, features, labels[test]))
 
@@ -221,8 +228,10 @@ def _training_patterns(member: Member, examples: Examples, train: Array) -> Patt
 def _twins(patterns: Patterns, features: Array) -> Array:
     """Mark the pairs with one map and one time course, as when a source spans two bands."""
     courses = standardised(features.mean(axis=2))
-    alike = courses.T @ courses / len(courses) >= _TWIN_ENVELOPES
-    return alike & (map_cosines(patterns, patterns) >= _TWIN_MAPS) | np.eye(len(alike), dtype=bool)
+    alike = courses.T @ courses / len(courses) >= _MIN_TWIN_ENVELOPE_CORRELATION
+    return alike & (map_cosines(patterns, patterns) >= _MIN_TWIN_MAP_COSINE) | np.eye(
+        len(alike), dtype=bool
+    )
 
 
 def _score_by_target(labels: Array, outputs: Array) -> Array:
@@ -233,7 +242,7 @@ def _score_by_target(labels: Array, outputs: Array) -> Array:
 
 
 def _leading(member: Member, patterns: Patterns, features: Array, labels: Array) -> LeadingBranches:
-    order = np.argsort(-_network(member).shares(features))[:LEADING]
+    order = np.argsort(-_network(member).shares(features))[:LEADING_BRANCHES]
     score = scores(labels, member.head.predict(features))[headline(labels)]
     return LeadingBranches(patterns.ordered(order), score)
 

@@ -32,7 +32,7 @@ class MemberExplanation:
     sampling: Sampling
     weight: float
     """In the ensemble's mean; 1 for a lone member."""
-    judged: bool
+    may_beat_chance: bool
     """Whether its score may be above chance. What it follows by chance is no cause for a flag."""
     branches: BranchExplanation | None
     features: FeatureExplanation | None
@@ -43,7 +43,7 @@ class MemberExplanation:
     @property
     def flags(self) -> list[Flag]:
         """A lone network's flags stand even at chance, since its report shows its branches."""
-        if not self.judged:
+        if not self.may_beat_chance:
             return self.branches.flags if self.branches and self.weight == 1 else []
         parts = (self.branches, self.features, self.occlusion)
         return [flag for part in parts if part for flag in part.flags]
@@ -68,13 +68,15 @@ def explain_members(
         features = explain_features(member, *validation) if readable else None
         read_back = branches is not None or len(readable) == len(member.extractors)
         occlusion = None if read_back else explain_by_occlusion(*validation, seed)
-        judged = may_be_above_chance and (
+        may_beat_chance = may_be_above_chance and (
             len(final.members) == 1 or _clears_chance(members, outer, examples, seed)
         )
         sampling = examples.at_rate(member.sampling).sampling
         bases = [part for part in member.extractors if isinstance(part, Projection)]
         explanations.append(
-            MemberExplanation(sampling, weight, judged, branches, features, occlusion, bases)
+            MemberExplanation(
+                sampling, weight, may_beat_chance, branches, features, occlusion, bases
+            )
         )
     return explanations
 

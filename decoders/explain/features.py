@@ -17,7 +17,7 @@ from features.arrays import Array, evenly, standardised
 
 # Differences between people give any feature some correlation, so a flag needs more than that.
 _FLAGGED_SHARE = 2 / 3
-_LEADERS = 10
+_LEADING_FEATURES = 10
 _WINDOWS_FOR_A_MEAN = 300
 
 
@@ -41,7 +41,7 @@ class LeadingFeature(NamedTuple):
     """Whether it is higher there, for each subject who has that class and another."""
 
 
-class Suspect(NamedTuple):
+class ArtefactFeature(NamedTuple):
     """Of the features that an artefact would move, the one that the model follows most closely."""
 
     kind: str
@@ -67,15 +67,17 @@ class FeatureExplanation:
     """Of single held-out windows."""
     auc_without: dict[str, float]
     """The same with each classical band held at its training mean."""
-    suspects: list[Suspect]
+    artefacts: list[ArtefactFeature]
     """One for each artefact that these channels and bands could show."""
 
     @property
     def flags(self) -> list[Flag]:
         reason = "The output closely follows a feature that this artefact would move."
-        return [exposure_flag(suspect.kind, reason) for suspect in self.suspects if suspect.flagged]
+        return [
+            exposure_flag(artefact.kind, reason) for artefact in self.artefacts if artefact.flagged
+        ]
 
-    def name_of(self, feature: LeadingFeature | Suspect, channels: Sequence[str]) -> str:
+    def name_of(self, feature: LeadingFeature | ArtefactFeature, channels: Sequence[str]) -> str:
         low, high = self.edges[feature.band].round(3)
         return f"{channels[feature.channel]} {low:g}-{high:g} Hz"
 
@@ -128,8 +130,8 @@ def explain_features(
         leaders=_leaders(patterns, in_bands, examples.subset(sample)),
         auc=without["nothing"],
         auc_without={name: without[name] for name in classical_bands(hz, limit)},
-        suspects=[
-            suspect_among(kind, exposed, strength, without[kind])
+        artefacts=[
+            closest_artefact_feature(kind, exposed, strength, without[kind])
             for kind, exposed in exposure(hz, sensors).items()
             if exposed.any()
         ],
@@ -139,22 +141,24 @@ def explain_features(
 def correlations(features: Array, probabilities: Array) -> Array:
     """Return (classes, ...): each feature's correlation with the log odds of each class.
 
-    A head's weights also serve to cancel noise, so they are no map of the signal. These are
-    (Haufe et al. 2014).
+    A head's weights also serve to cancel noise, so they are no map of the signal. These
+    correlations are one: they are the activation patterns of Haufe et al. (2014), standardised.
     """
     log = np.log(probabilities + 1e-300)
     odds = standardised(log - log.mean(axis=1, keepdims=True))
     return np.tensordot(odds, standardised(features), axes=(0, 0)) / len(features)
 
 
-def suspect_among(kind: str, exposed: Array, strength: Array, auc_without: float) -> Suspect:
+def closest_artefact_feature(
+    kind: str, exposed: Array, strength: Array, auc_without: float
+) -> ArtefactFeature:
     """A band counts against the model only if it peaks where it is `exposed`, since a brain rhythm
     nearby, such as midline theta, reaches those channels too."""
     peaks = exposed & (strength == strength.max(axis=0))
     clear = peaks & (strength >= _FLAGGED_SHARE * strength.max())
     among = np.where(clear if clear.any() else exposed, strength, -1)
     channel, band = map(int, np.unravel_index(among.argmax(), among.shape))
-    return Suspect(kind, channel, band, float(among.max()), bool(clear.any()), auc_without)
+    return ArtefactFeature(kind, channel, band, float(among.max()), bool(clear.any()), auc_without)
 
 
 def _places(member: Member, features: Array, examples: Examples) -> tuple[Array, list[Array]]:
@@ -196,8 +200,9 @@ def _auc_without(
 
 def _leaders(patterns: Array, features: Array, examples: Examples) -> list[LeadingFeature]:
     strongest, subjects = patterns.max(axis=0), examples.layout.subject
-    people, leaders = [subjects == subject for subject in np.unique(subjects)], []
-    for flat in np.argsort(-strongest, axis=None, kind="stable")[:_LEADERS]:
+    people = [subjects == subject for subject in np.unique(subjects)]
+    leaders = []
+    for flat in np.argsort(-strongest, axis=None, kind="stable")[:_LEADING_FEATURES]:
         channel, band = map(int, np.unravel_index(flat, strongest.shape))
         label, values = int(patterns[:, channel, band].argmax()), features[:, channel, band]
         inside = examples.labels == label

@@ -9,17 +9,19 @@ from decoders.explain.patterns import Patterns
 from features.arrays import Array
 from features.bandpower import BANDS
 
-MUSCLE_HZ, EYE_HZ = 30.0, 7.0
+MUSCLE_HZ = 30.0
+EYE_HZ = 7.0
 # Right above a muscle, it outweighs the brain in the beta band too.
 NEAR_MUSCLE_HZ = 15.0
 # What reaches contacts below the skull from outside it is spread more evenly than on the scalp.
-_DIFFUSE_ON_SCALP, _DIFFUSE_INSIDE = 0.4, 0.55
+_DIFFUSE_SHARE_ON_SCALP = 0.4
+_DIFFUSE_SHARE_INTRACRANIAL = 0.55
 _DIFFUSE_CHANNELS = 20
-_MAINS = (50.0, 60.0)
-_MAINS_REACH = 3.0
+_MAINS_HZ = (50.0, 60.0)
+_MAINS_WIDTH_HZ = 3.0
 _SHARE_ON_ONE_ELECTRODE = 0.85
-_LOUD = 3.0
-_DENSE_CAP = 16
+_MAX_SD_RATIO = 3.0
+_DENSE_CAP_CHANNELS = 16
 
 
 class Sensors(NamedTuple):
@@ -95,7 +97,8 @@ def _muscle(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
         return
     spread = 1 / np.square(shares).sum()  # the number of channels that share it, if equally
     needed = min(
-        (_DIFFUSE_ON_SCALP if sensors.scalp else _DIFFUSE_INSIDE) * len(shares), _DIFFUSE_CHANNELS
+        (_DIFFUSE_SHARE_ON_SCALP if sensors.scalp else _DIFFUSE_SHARE_INTRACRANIAL) * len(shares),
+        _DIFFUSE_CHANNELS,
     )
     if middle >= MUSCLE_HZ and spread >= max(needed, 3):
         where = f"spread over about {spread:.0f} of {len(shares)} channels"
@@ -115,15 +118,15 @@ def _eyes(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
 
 
 def _mains(freqs: Array, passed: Array) -> Iterator[Flag]:
-    for mains in _MAINS:
+    for mains in _MAINS_HZ:
         line = mains * max(round(freqs[passed.argmax()] / mains), 1)
         distance = np.abs(freqs - line)
-        near = distance <= _MAINS_REACH
+        near = distance <= _MAINS_WIDTH_HZ
         # A band that merely includes the line is as strong beside it.
-        beside = passed[~near & (distance <= 2 * _MAINS_REACH)].sum()
+        beside = passed[~near & (distance <= 2 * _MAINS_WIDTH_HZ)].sum()
         if (share := passed[near].sum()) > max(0.5, 4 * beside):
-            reason = f"{share:.0%} of its output lies within {_MAINS_REACH:g} Hz of {line:g} Hz."
-            yield Flag("mains", reason, ((line - 2 * _MAINS_REACH, line + 2 * _MAINS_REACH),))
+            reason = f"{share:.0%} of its output lies within {_MAINS_WIDTH_HZ:g} Hz of {line:g} Hz."
+            yield Flag("mains", reason, ((line - 2 * _MAINS_WIDTH_HZ, line + 2 * _MAINS_WIDTH_HZ),))
             return
 
 
@@ -142,11 +145,11 @@ def _bad_channel(
     if held.get(top, 0) < _SHARE_ON_ONE_ELECTRODE:
         return
     loud, (low, high) = loudness[sensors.electrodes[top]].min(), reach
-    if loud > _LOUD:
+    if loud > _MAX_SD_RATIO:
         sign = f"which is {loud:.0f} times as loud as most"
     elif low <= 20 and high >= max(35, 4 * low):
         sign = f"where everything from {low:.0f} to {high:.0f} Hz rises and falls together"
-    elif sensors.scalp and len(shares) >= _DENSE_CAP:
+    elif sensors.scalp and len(shares) >= _DENSE_CAP_CHANNELS:
         sign = "and next to none on its neighbours"
     else:
         return

@@ -23,14 +23,15 @@ from decoders.windows import SlidingWindows
 from features.arrays import Array, batches, evenly
 
 FLAGGED_SHARE = 0.25
-_LEAST_STANDARD_ERRORS = 2.5
-_FEWEST_WINDOWS, _MOST_WINDOWS = 100, 400
+_MIN_STANDARD_ERRORS = 2.5
+_MIN_WINDOWS = 100
+_MAX_WINDOWS = 400
 _PASSES = 2
 """Between those bounds, all occlusions together cost as much as this many passes over the study."""
-_MOST_CHANNEL_GROUPS = 32
-_MOST_SAMPLES_AT_ONCE = 2**21
+_MAX_CHANNEL_GROUPS = 32
+_MAX_SAMPLES_AT_ONCE = 2**21
 _WINDOWS_FOR_CALIBRATION = 64
-_LEAST_PROBABILITY = 1e-12
+_MIN_PROBABILITY = 1e-12
 
 
 class Importance(NamedTuple):
@@ -46,7 +47,7 @@ class Importance(NamedTuple):
 
     @property
     def relied_on(self) -> bool:
-        return self.share >= max(FLAGGED_SHARE, _LEAST_STANDARD_ERRORS * self.error)
+        return self.share >= max(FLAGGED_SHARE, _MIN_STANDARD_ERRORS * self.error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,18 +81,18 @@ def explain_by_occlusion(
     as_read = examples.at_rate(of_folds[0].sampling)
     (count, channels, samples), limit = as_read.windows.shape, as_read.sampling.max_frequency
     hz = np.arange(samples) * as_read.sampling.sfreq / (2 * samples)  # of a cosine transform
-    groups = np.arange(channels) * min(channels, _MOST_CHANNEL_GROUPS) // channels
+    groups = np.arange(channels) * min(channels, _MAX_CHANNEL_GROUPS) // channels
     bands = {name: inside for name, inside in classical_bands(hz, limit).items() if inside.any()}
     artefacts = {
         kind: marks for kind, marks in exposure(hz, sensors).items() if marks[:, hz < limit].any()
     }
     masks = [*bands.values(), *((groups == group)[:, np.newaxis] for group in np.unique(groups))]
-    windows = min(max(_PASSES * count // len(masks), _FEWEST_WINDOWS), _MOST_WINDOWS)
+    windows = min(max(_PASSES * count // len(masks), _MIN_WINDOWS), _MAX_WINDOWS)
     measure = partial(_measured, of_folds, folds, examples, seed=seed)
     sample = evenly(count, windows, examples.strata)
     parts = measure(sample, masks)
-    # The flags rest on just these, so they get all the windows that can be afforded.
-    exposed = measure(evenly(count, _MOST_WINDOWS, examples.strata), [*artefacts.values()])
+    # The flags rest on just these, so they get the largest sample.
+    exposed = measure(evenly(count, _MAX_WINDOWS, examples.strata), [*artefacts.values()])
     return Occlusion(
         windows=len(sample),
         channels=[parts[len(bands) + group] for group in groups],
@@ -112,7 +113,10 @@ def _measured(
     """Each mask marks (channels, frequencies), and is tried on every window of the sample."""
     if not masks:
         return []
-    labels, rng, pairs, outputs = examples.labels, np.random.default_rng(seed), [], []
+    labels = examples.labels
+    rng = np.random.default_rng(seed)
+    pairs = []
+    outputs = []
     for member, fold in zip(of_folds, folds, strict=True):
         if len(index := np.intersect1d(fold.test, sample)):
             # Donors are held out too, unless the fold holds out just one label.
@@ -138,7 +142,7 @@ def _outputs(
     for person in np.unique(people):
         run = DecoderRun(_calibrated(member, examples, person))
         of_person = np.flatnonzero(people == person)
-        for batch in batches(read.subset(index[of_person]), _MOST_SAMPLES_AT_ONCE):
+        for batch in batches(read.subset(index[of_person]), _MAX_SAMPLES_AT_ONCE):
             rows = of_person[batch]
             windows, times = read[index[rows]], examples.layout.stop[index[rows]]
             # Unlike Fourier's, a cosine transform puts no step between a window's end and start.
@@ -166,11 +170,11 @@ def _importances(
     """Regress each change of the output on the donor's label, with the window's own allowed for."""
     if labels.ndim == 2:
         scale = np.where(labels.std(axis=0) > 0, labels.std(axis=0), 1)
-        true, given = labels / scale, donor_labels / scale
+        true, donor = labels / scale, donor_labels / scale
         before, *after = (outputs / scale for outputs in (intact, *occluded))
     else:
-        true, given = np.eye(intact.shape[1])[[labels, donor_labels]]
-        logs = np.log(np.maximum([intact, *occluded], _LEAST_PROBABILITY))
+        true, donor = np.eye(intact.shape[1])[[labels, donor_labels]]
+        logs = np.log(np.maximum([intact, *occluded], _MIN_PROBABILITY))
         before, *after = logs - logs.mean(axis=2, keepdims=True)
     true = true - true.mean(axis=0)
     design = np.column_stack([np.ones(len(true)), true])
@@ -178,14 +182,15 @@ def _importances(
     def residual(values: Array) -> Array:
         return values - design @ np.linalg.lstsq(design, values)[0]
 
-    given = residual(given)
-    full_effect = (before * true).sum() / max(np.square(true).sum(), 1e-30) * np.square(given).sum()
+    donor = residual(donor)
+    full_effect = (before * true).sum() / max(np.square(true).sum(), 1e-30) * np.square(donor).sum()
     if not full_effect > 1e-9:  # A model that does not follow the labels has no share to give.
         full_effect = np.inf
-    importances, key = [], headline(labels)
+    importances = []
+    key = headline(labels)
     score = scores(labels, intact)[key]
     for changed, outputs in zip(after, occluded, strict=True):
-        terms = (residual(changed - before) * given).sum(axis=1) / full_effect
+        terms = (residual(changed - before) * donor).sum(axis=1) / full_effect
         error = np.sqrt(len(terms)) * terms.std()
         without = scores(labels, outputs)[key]
         importances.append(Importance(float(terms.sum()), float(error), score, without))

@@ -1,7 +1,7 @@
-"""What each branch listens to: equations 27 and 28 of Ossadtchi's dissertation.
+"""Spatial and spectral patterns: equations 27 and 28 of Ossadtchi's dissertation (2022).
 
 A filter must also cancel whatever competes with its source, so it is no picture of that source.
-A pattern is: the covariance of the input with what the branch extracts from it.
+A pattern is: the covariance of the input with the branch's output (Haufe et al. 2014).
 """
 
 from dataclasses import dataclass, fields
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from decoders.networks.branches import Branches
 
 METHODS = ("pattern", "weights", "naive", "sensitivity")
-_MOST_VALUES = 2 * 10**7
-_MOST_SENSITIVITY_WINDOWS = 300
+_MAX_VALUES = 2 * 10**7
+_MAX_SENSITIVITY_WINDOWS = 300
 _TINY = 1e-30
 
 
@@ -30,11 +30,11 @@ class Patterns:
     freqs: Array
     channel_sd: Array
     input_spectrum: Array
-    """The mean power density of the channels."""
+    """The mean power spectral density (PSD) of the channels."""
     spatial: Array
     """Equation 27, in the channels' units."""
     spectral: Array
-    """Equation 28: the power density after the spatial filter, times the temporal filter's gain."""
+    """Equation 28: the PSD after the spatial filter, times the temporal filter's gain."""
     spatial_weights: Array
     spectral_weights: Array
     """The temporal filter's gain, with a peak of 1."""
@@ -83,7 +83,7 @@ class Patterns:
 
 def patterns_of(network: "Branches", windows: SlidingWindows, sensitivity: bool = True) -> Patterns:
     count, channels, samples = windows.shape
-    windows = windows.subset(evenly(count, max(_MOST_VALUES // (channels * samples), 200)))
+    windows = windows.subset(evenly(count, max(_MAX_VALUES // (channels * samples), 200)))
     weights, taps = network.filters()
     size = max(round(network.sfreq), taps.shape[1])
     freqs = fft.rfftfreq(size, 1 / network.sfreq)
@@ -166,7 +166,7 @@ def _spectra(
 def _sensitivities(
     network: "Branches", windows: SlidingWindows, freqs: Array
 ) -> tuple[Array, Array]:
-    windows = windows.subset(evenly(windows.shape[0], _MOST_SENSITIVITY_WINDOWS))
+    windows = windows.subset(evenly(windows.shape[0], _MAX_SENSITIVITY_WINDOWS))
     slopes = [network.gain_slopes(windows[batch]) for batch in batches(windows)]
     spatial, spectral = (
         np.sqrt(np.square(np.concatenate(parts)).mean(axis=0, dtype=float))

@@ -30,8 +30,8 @@ def logistic(x: Array, labels: Array, seed: int, penalty: float) -> Layers:
 
 
 def svm(x: Array, labels: Array, seed: int, c: float, width: float) -> KernelMachine:
-    some = evenly(len(x), _KERNEL_WINDOWS, labels)
-    x, labels = x[some], labels[some]
+    sample = evenly(len(x), _KERNEL_WINDOWS, labels)
+    x, labels = x[sample], labels[sample]
     gamma = 1 / (width * x.shape[1])
     kernel = gaussian_kernel(x, x, gamma).astype(float)
     classes = np.unique(labels)

@@ -16,10 +16,10 @@ from features.arrays import Array, evenly
 from features.errors import InputError, check_choice
 
 INNER_FOLDS = 5
-_LIMIT_IN_SDS = 3.0
+_CLIP_SDS = 3.0
 _FOCUSES = (0.0, 2.0)
 _RIDGE_PENALTIES = (1.0, 0.01, 0.1, 10.0, 100.0)
-_LONGEST_WHITENED_AXIS = 2048
+_MAX_WHITENED_AXIS = 2048
 """A whitener's memory grows with the square of its axis, and its time with the cube."""
 
 
@@ -67,7 +67,9 @@ class TunedHead(Head):
             ]
             return [np.concatenate(scores) for scores in zip(*by_fold, strict=True)]
 
-        focus, settings, logit_scale = _FOCUSES[0], family.grid[0], 1.0
+        focus = _FOCUSES[0]
+        settings = family.grid[0]
+        logit_scale = 1.0
         if folds:
             focuses = _FOCUSES if self.may_focus else _FOCUSES[:1]
             first = [held_out(candidate, family.grid[:1])[0] for candidate in focuses]
@@ -82,7 +84,8 @@ class TunedHead(Head):
         def fit(train: Array | slice, penalties: tuple[float, ...]) -> list[ScoringHead]:
             scaler = fit_scaler(features[train], targets[train], self.decorrelate, focus=0.0)
             x, y = scaler(features[train]).astype(float), targets[train]
-            centre, heads = x.mean(axis=0), []
+            centre = x.mean(axis=0)
+            heads = []
             left, sizes, right = np.linalg.svd(x - centre, full_matrices=False)
             projected = left.T @ (y - y.mean(axis=0))
             for penalty in penalties:
@@ -134,11 +137,11 @@ def fit_scaler(features: Array, labels: Array, decorrelate: bool, focus: float) 
     each feature is scaled by the spread of its class means, to the power of `focus`.
     """
     mean, sd = features.mean(axis=0), features.std(axis=0)
-    scaler = Scaler(mean, np.where(sd > 1e-6, sd, 1), _LIMIT_IN_SDS)
+    scaler = Scaler(mean, np.where(sd > 1e-6, sd, 1), _CLIP_SDS)
     if decorrelate:
         z = scaler(features).reshape(features.shape)
         whiteners = [
-            _half_whitener(np.moveaxis(z, axis, -1)) if size <= _LONGEST_WHITENED_AXIS else None
+            _half_whitener(np.moveaxis(z, axis, -1)) if size <= _MAX_WHITENED_AXIS else None
             for axis, size in enumerate(mean.shape, start=1)
         ]
         scaler = replace(scaler, whiteners=whiteners)

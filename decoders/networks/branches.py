@@ -13,7 +13,7 @@ from features.arrays import Array
 from features.errors import InputError
 
 _PHASES = 16
-_LEAST_POLYPHASE_TAPS = 64
+_MIN_POLYPHASE_TAPS = 64
 
 
 class Branches(nn.Module):
@@ -50,7 +50,8 @@ class Branches(nn.Module):
     @contextmanager
     def filtering_by_fft(self) -> Iterator[None]:
         """Filter by FFT meanwhile: several times faster, but rounding spreads over the window."""
-        before, self._by_fft = self._by_fft, True
+        before = self._by_fft
+        self._by_fft = True
         try:
             yield
         finally:
@@ -115,7 +116,7 @@ def _correlated(x: Tensor, kernels: Tensor) -> Tensor:
     samples are dealt out to `_PHASES` channels, which makes the kernel that many times shorter.
     """
     rows, taps = kernels.shape
-    if taps < _LEAST_POLYPHASE_TAPS:
+    if taps < _MIN_POLYPHASE_TAPS:
         return functional.conv1d(x, kernels.unsqueeze(1), groups=rows)
     count = x.shape[-1] - taps + 1
     blocks, reach = -(-count // _PHASES), -(-(taps - 1) // _PHASES) + 1

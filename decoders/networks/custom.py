@@ -75,7 +75,8 @@ def fit_module(
     labels, count = examples.labels, len(examples.classes)
     if examples.continuous:
         examples = replace(examples, labels=standardised(labels))
-    train, validation = examples, None
+    train = examples
+    validation = None
     if inner := inner_fold(examples, seed):
         train = examples.subset(inner.train)
         validation = examples.subset(inner.test[evenly(len(inner.test), _VALIDATION_WINDOWS)])

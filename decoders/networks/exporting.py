@@ -47,10 +47,12 @@ def onnx_of(
     for part in (model, graph, *notes):
         part.ClearField("metadata_props")
         part.ClearField("doc_string")
-    return _tried(bytes(model.SerializeToString()), outputs, example[:1].detach().numpy())
+    return _check_that_it_runs(
+        bytes(model.SerializeToString()), outputs, example[:1].detach().numpy()
+    )
 
 
-def _tried(onnx: bytes, outputs: Sequence[str], example: Array) -> bytes:
+def _check_that_it_runs(onnx: bytes, outputs: Sequence[str], example: Array) -> bytes:
     """Some versions of the exporter write a graph that fails only once it is run."""
     graph = Graph(onnx)
     try:

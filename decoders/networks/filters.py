@@ -18,8 +18,8 @@ Band = tuple[float, float]
 FLAT_SHARE = 0.42
 """The resampler is flat up to this share of its rate."""
 # The classical rhythms, and octaves above them.
-_EDGES = (1.0, 4.0, 8.0, 14.0, *(30.0 * 2**octave for octave in range(8)))
-_NARROWEST = 1.3
+_EDGES_HZ = (1.0, 4.0, 8.0, 14.0, *(30.0 * 2**octave for octave in range(8)))
+_MIN_EDGE_RATIO = 1.3
 _HZ_FOR_AN_ORDER = 7.0
 _TEMPORAL_DIRECTIONS = 48
 
@@ -35,7 +35,7 @@ class Filters(NamedTuple):
 
 
 def filter_bank(
-    highest: float, without: Sequence[Band] = (), edges: Sequence[float] = _EDGES
+    highest: float, without: Sequence[Band] = (), edges: Sequence[float] = _EDGES_HZ
 ) -> list[Band]:
     """Divide the range, less the bands `without`, at these edges. No part is a sliver."""
     ranges = [(edges[0], highest)]
@@ -44,7 +44,7 @@ def filter_bank(
         ranges = [(a, b) for a, b in parts if b > 1.1 * a]
     bands: list[Band] = []
     for low, high in ranges:
-        inner = [edge for edge in edges if low * _NARROWEST <= edge <= high / _NARROWEST]
+        inner = [edge for edge in edges if low * _MIN_EDGE_RATIO <= edge <= high / _MIN_EDGE_RATIO]
         bands += pairwise([low, *inner, high])
     return bands
 
@@ -104,8 +104,8 @@ def filters_for(
         _temporal(bands[branch.band], freqs, spectrum, taps, causal)
         for branch, spectrum in zip(branches, _spectra(examples, spatial, freqs), strict=True)
     ]
-    few = evenly(len(examples.labels), 300)
-    whiteners = [whitening(mean_covariance(band[few]), 1e-3)[0] for band in signals]
+    sample = evenly(len(examples.labels), 300)
+    whiteners = [whitening(mean_covariance(band[sample]), 1e-3)[0] for band in signals]
     width = max(map(len, whiteners))
     padded = [np.pad(rows, ((0, width - len(rows)), (0, 0))).T for rows in whiteners]
     directions = {
@@ -120,10 +120,12 @@ def filters_for(
 
 def _spectra(examples: Examples, spatial: Array, freqs: Array) -> Array:
     """Return the power of each spatially filtered signal, with its variance as the mean."""
-    some = examples.windows.subset(evenly(len(examples.labels), 200))
-    unmixed = np.concatenate([spatial.astype(np.float32) @ some[[i]] for i in range(some.shape[0])])
+    sample = examples.windows.subset(evenly(len(examples.labels), 200))
+    unmixed = np.concatenate(
+        [spatial.astype(np.float32) @ sample[[i]] for i in range(sample.shape[0])]
+    )
     sfreq = examples.sampling.sfreq
-    resolved, power = signal.welch(unmixed, sfreq, nperseg=min(some.samples, round(sfreq)))
+    resolved, power = signal.welch(unmixed, sfreq, nperseg=min(sample.samples, round(sfreq)))
     total = power.sum(axis=2, keepdims=True, dtype=float)
     level = (power * np.median(total, axis=0) / np.maximum(total, 1e-30)).mean(axis=0)
     return np.array([np.interp(freqs, resolved, row * sfreq / 2) for row in level]) + 1e-20

@@ -20,9 +20,9 @@ from features.arrays import Array
 from features.errors import InputError
 
 _HALVING_EPOCHS = 5
-_LEAST_GAIN = 0.003
+_MIN_GAIN = 0.003
 # A rate beyond this overflows inside Adam, before a loss can show it.
-_HIGHEST_RATE = 1e30
+_MAX_LEARNING_RATE = 1e30
 
 
 class InitialState(NamedTuple):
@@ -83,9 +83,10 @@ class Learner(LightningModule):
     @property
     def best_epoch(self) -> int:
         """The last one that gained clearly on the best before it."""
-        best, losses = 0, self.losses
+        best = 0
+        losses = self.losses
         for epoch, loss in enumerate(losses):
-            if loss < losses[best] * (1 - _LEAST_GAIN):
+            if loss < losses[best] * (1 - _MIN_GAIN):
                 best = epoch
         return best
 
@@ -145,7 +146,7 @@ class Learner(LightningModule):
         return _Epoch(self)
 
     def on_train_epoch_start(self) -> None:
-        self.trainer.optimizers[0].param_groups[0]["lr"] = min(self.rate(), _HIGHEST_RATE)
+        self.trainer.optimizers[0].param_groups[0]["lr"] = min(self.rate(), _MAX_LEARNING_RATE)
 
     def training_step(self, batch: tuple[Tensor, ...]) -> Tensor:
         with parametrize.cached():

@@ -13,7 +13,7 @@ import numpy as np
 from decoders.chain import Network, TrainedNetwork
 from decoders.examples import Examples
 from decoders.networks.filters import FLAT_SHARE, taps_of
-from decoders.networks.speech.target import PLACES, Target
+from decoders.networks.speech.target import DECODED_MOMENTS, SoundTarget
 from decoders.preprocessing import Sampling
 from decoders.training import Training
 from features.arrays import Array, Windows, evenly, in_batches
@@ -23,11 +23,11 @@ from features.speech.representations import SIZES, check_representation
 if TYPE_CHECKING:
     import torch
 
-_RATES = (64.0, 100.0, 128.0, 160.0, 200.0, 256.0, 320.0, 400.0, 500.0, 640.0, 800.0, 1000.0)
-_FASTEST = 1024.0
+_RATES_HZ = (64.0, 100.0, 128.0, 160.0, 200.0, 256.0, 320.0, 400.0, 500.0, 640.0, 800.0, 1000.0)
+_MAX_RATE_HZ = 1024.0
 _SPEECH_TAPS = 25
-_FEWEST_STEPS = 4
-_MOST_ESTIMATOR_SAMPLES = 2**27
+_MIN_STEPS = 4
+_MAX_ESTIMATOR_SAMPLES = 2**27
 """An estimator gets its windows in one array, which this keeps to 1 GB."""
 
 
@@ -54,14 +54,16 @@ class EnvelopeModel(Network):
 
     def sampling(self, native: float, scalp: bool) -> Sampling:
         if (limit := self.max_frequency) is None:
-            sfreq = native if native <= _FASTEST else _RATES[-1]
+            sfreq = native if native <= _MAX_RATE_HZ else _RATES_HZ[-1]
             return Sampling(sfreq, FLAT_SHARE * sfreq, minimum_phase=True, may_narrow=True)
         if limit > native / 2:
             raise InputError(
                 f"model.max_frequency={limit:g} needs recordings sampled at {2 * limit:g} Hz or "
                 f"more, and one has {native:g} Hz. Lower it to {native / 2:g} or less."
             )
-        sfreq = min(next((rate for rate in _RATES if FLAT_SHARE * rate >= limit), native), native)
+        sfreq = min(
+            next((rate for rate in _RATES_HZ if FLAT_SHARE * rate >= limit), native), native
+        )
         # A learnt filter could reach beyond its band, so what lies above is taken out first.
         return Sampling(sfreq, limit, ((limit, sfreq / 2),), minimum_phase=True)
 
@@ -116,7 +118,7 @@ class SpeechModel(Network):
 
     def __post_init__(self) -> None:
         check_choice("model.representation", self.representation, (*SIZES, "none"))
-        check_choice("model.context", self.context, PLACES)
+        check_choice("model.context", self.context, DECODED_MOMENTS)
         check_choice("model.front_end", self.front_end, ("envelope", "resnet"))
         if self.representation != "none":
             check_representation(self.representation, self.size)
@@ -126,7 +128,7 @@ class SpeechModel(Network):
 
     @property
     def moment(self) -> float:
-        return PLACES[self.context]
+        return DECODED_MOMENTS[self.context]
 
     def sampling(self, native: float, scalp: bool) -> Sampling:
         return self._detectors().sampling(native, scalp)
@@ -140,11 +142,12 @@ class SpeechModel(Network):
     def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
         if examples.continuous:
             raise InputError("model=speech only tells classes apart. For a target, use envelope.")
-        arguments, target = self._arguments(examples), None
+        arguments = self._arguments(examples)
+        target = None
         sound = examples.course and examples.course.sound
         if sound and self.representation != "none":
             size = self.size or SIZES[self.representation]
-            target = Target(
+            target = SoundTarget(
                 self.representation,
                 size,
                 sound.sfreq,
@@ -163,9 +166,9 @@ class SpeechModel(Network):
         stride = max(round(self.step * sfreq), 1)
         taps = taps_of(self.filter_length, sfreq) if self.filter_length else _SPEECH_TAPS
         smooth = max(round(self.smoothing * sfreq), 1)
-        if samples // stride < _FEWEST_STEPS or taps < 5 or max(taps, smooth) > samples / 2:
+        if samples // stride < _MIN_STEPS or taps < 5 or max(taps, smooth) > samples / 2:
             raise InputError(
-                f"A window of {samples / sfreq:g} s must hold model.step {_FEWEST_STEPS} times, "
+                f"A window of {samples / sfreq:g} s must hold model.step {_MIN_STEPS} times, "
                 "and model.filter_length (five samples or more) and model.smoothing twice. Change "
                 "them, or lengthen data.window."
             )
@@ -240,12 +243,14 @@ class EstimatorModel(_AtFixedRate):
         estimator.set_params(**dict.fromkeys(unseeded, seed))
 
         count, channels, samples = examples.windows.shape
-        some = evenly(count, _MOST_ESTIMATOR_SAMPLES // (channels * samples), examples.strata)
-        if len(some) < count:
+        sample = evenly(count, _MAX_ESTIMATOR_SAMPLES // (channels * samples), examples.strata)
+        if len(sample) < count:
             warn(f"{name} is fitted on an even sample of the windows, since all would pass 1 GB.")
-        labels = examples.labels[some]
+        labels = examples.labels[sample]
         one_target = examples.continuous and labels.shape[1] == 1
-        estimator.fit(examples.windows[some].astype(float), labels[:, 0] if one_target else labels)
+        estimator.fit(
+            examples.windows[sample].astype(float), labels[:, 0] if one_target else labels
+        )
         return _FittedEstimator(estimator, method)
 
 

@@ -29,10 +29,10 @@ from features.errors import InputError
 T = TypeVar("T")
 
 _LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
-_NETWORK = {"GLOO_SOCKET_IFNAME": _LOOPBACK, "NCCL_SOCKET_IFNAME": _LOOPBACK}
-_SECONDS_TO_EXPLAIN = 5
+_SOCKET_INTERFACES = {"GLOO_SOCKET_IFNAME": _LOOPBACK, "NCCL_SOCKET_IFNAME": _LOOPBACK}
+_ERROR_TIMEOUT_SECONDS = 5
 # A worker imports from where this process does, whatever its working folder holds.
-_START = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _serve; _serve()"
+_WORKER_SCRIPT = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import _serve; _serve()"
 _workers: list["subprocess.Popen[bytes]"] = []
 
 
@@ -64,7 +64,7 @@ class _Group(NamedTuple):
     @contextmanager
     def joined(self, rank: int) -> Iterator[None]:
         if sys.platform != "win32":
-            for name, interface in _NETWORK.items():
+            for name, interface in _SOCKET_INTERFACES.items():
                 os.environ.setdefault(name, interface)
         with limited_threads(self.threads):
             store = distributed.FileStore(self.rendezvous, self.size)
@@ -115,7 +115,7 @@ def _start_workers(count: int) -> None:
     if any(worker.poll() is not None for worker in _workers):
         stop_workers()
     while len(_workers) < count:
-        command = [sys.executable, "-c", _START, *sys.path]
+        command = [sys.executable, "-c", _WORKER_SCRIPT, *sys.path]
         _workers.append(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
 
 
@@ -140,7 +140,7 @@ def _await_answer(worker: "subprocess.Popen[bytes]") -> None:
 def _cause(workers: list["subprocess.Popen[bytes]"]) -> Exception | None:
     for worker in workers:
         try:
-            worker.wait(_SECONDS_TO_EXPLAIN)
+            worker.wait(_ERROR_TIMEOUT_SECONDS)
             _await_answer(worker)
         except (InputError, ChildProcessError) as error:
             return error

@@ -15,36 +15,38 @@ from decoders.calibration import centred
 from decoders.examples import Examples
 from features.arrays import Array, batches, evenly, standardised
 
-_MOST_COMPONENTS = 64
-_NULL_SPACE = 1e-7
-_ALIKE_CHANNELS = 3.0
+_MAX_COMPONENTS = 64
+_RANK_TOLERANCE = 1e-7
+_MAX_SD_RATIO = 3.0
 # Strong, so that one noisy branch cannot claim all of an effect and leave none for the next.
 _PURSUIT_PENALTY = 5.0
-_SAME_FILTER = 0.6
-_PURIFYING_STEPS, _PURIFYING_FLOOR = 5, 0.1
-_MOST_CONTACTS = 24
+_MAX_FILTER_COSINE = 0.6
+_REFINING_STEPS = 5
+_REFINING_FLOOR = 0.1
+_MAX_CONTACTS = 24
 _SEPARATING_SWEEPS = 10
-_SEPARATING_SHRINKAGE, _SEPARATING_FLOOR = 0.05, 0.1
+_SEPARATING_SHRINKAGE = 0.05
+_SEPARATING_FLOOR = 0.1
 _WEAKEST_SHARE = 0.14
 
 
 class Prior(NamedTuple):
-    """What is assumed before the data speaks. It differs between one head and several."""
+    """The regularisation, which differs between a study of one subject and of several."""
 
     shrinkage: float
     """Added to every spatial component before whitening, as a share of their mean variance."""
-    purify: bool
+    refine: bool
     """Whether a branch is taken to hold exactly one source."""
     emphasis: float
     """The power of a branch's strength by which the head prefers it."""
-    anchor: float
+    step_penalty: float
     """The penalty on a spatial filter's squared distance from its start, in whitened space."""
 
 
-# In one head a few sources lie still, so sharp filters can isolate them.
-_ONE_HEAD = Prior(shrinkage=1e-3, purify=True, emphasis=1.0, anchor=0.3)
-# Across heads only broad topographies recur, and many weak branches average out the differences.
-_SEVERAL_HEADS = Prior(shrinkage=2.0, purify=False, emphasis=0.0, anchor=0.003)
+# In one subject a few sources lie still, so sharp filters can isolate them.
+_ONE_SUBJECT = Prior(shrinkage=1e-3, refine=True, emphasis=1.0, step_penalty=0.3)
+# Across subjects only broad topographies recur, and many weak branches average out the rest.
+_SEVERAL_SUBJECTS = Prior(shrinkage=2.0, refine=False, emphasis=0.0, step_penalty=0.003)
 
 
 class Branch(NamedTuple):
@@ -55,7 +57,7 @@ class Branch(NamedTuple):
     """Its eigenvalue, in units of the band's noise."""
 
 
-class _Tangent(NamedTuple):
+class _TangentSpace(NamedTuple):
     whitener: Array
     """(components, channels)."""
     covariances: Array
@@ -63,7 +65,7 @@ class _Tangent(NamedTuple):
 
 
 def prior_of(examples: Examples) -> Prior:
-    return _SEVERAL_HEADS if len(np.unique(examples.layout.subject)) > 1 else _ONE_HEAD
+    return _SEVERAL_SUBJECTS if len(np.unique(examples.layout.subject)) > 1 else _ONE_SUBJECT
 
 
 def contrasts(examples: Examples) -> Array:
@@ -93,32 +95,32 @@ def pursue(examples: Examples, bank: Iterable[Array], count: int) -> list[Branch
     covariances, and the strongest eigenvector becomes a branch: SPoC (Dähne et al. 2014), or CSP
     for classes, in the tangent space (Xu et al. 2020).
     """
-    spaces = [_tangent(signals, examples) for signals in bank]
-    wanted = residual = contrasts(examples)
-    sizes = np.maximum(np.square(wanted).sum(axis=0), 1e-12)
+    spaces = [_tangent_space(signals, examples) for signals in bank]
+    targets = residual = contrasts(examples)
+    sizes = np.maximum(np.square(targets).sum(axis=0), 1e-12)
     taken = [np.empty((0, len(space.whitener))) for space in spaces]
     branches, powers = [], []
     for _ in range(count):
-        neediest = residual[:, np.argmax(np.square(residual).sum(axis=0) / sizes)]
-        offers = [
+        least_explained = residual[:, np.argmax(np.square(residual).sum(axis=0) / sizes)]
+        candidates = [
             (strength, band, direction)
             for band, space in enumerate(spaces)
-            for strength, direction in _directions(space, neediest)
-            if (np.abs(taken[band] @ direction) < _SAME_FILTER).all()
+            for strength, direction in _directions(space, least_explained)
+            if (np.abs(taken[band] @ direction) < _MAX_FILTER_COSINE).all()
         ]
-        if not offers:
+        if not candidates:
             break
-        strength, band, direction = max(offers, key=lambda offer: offer[0])
+        strength, band, direction = max(candidates, key=lambda candidate: candidate[0])
         whitener, covariances, _ = spaces[band]
         taken[band] = np.vstack([taken[band], direction])
-        if prior_of(examples).purify:
-            direction = _purified(covariances, direction, neediest)
+        if prior_of(examples).refine:
+            direction = _refine(covariances, direction, least_explained)
         power = _powers(covariances, direction)
         typical = max(np.median(power), 1e-12)
         branches.append(Branch(band, direction @ whitener / np.sqrt(typical), strength))
         powers.append(standardised(deviations(np.log(power / typical + 1e-3), examples)))
         design = np.transpose(powers)
-        residual = wanted - design @ ridge(design, wanted, _PURSUIT_PENALTY)
+        residual = targets - design @ ridge(design, targets, _PURSUIT_PENALTY)
     return branches
 
 
@@ -130,19 +132,19 @@ def separate(examples: Examples, bank: list[Array], count: int) -> list[Branch]:
     signals whose power varies as independently as it can (Pham and Cardoso 2001), by iterative
     projection (Ono 2011). The labels only choose among the results.
     """
-    wanted = standardised(contrasts(examples))
+    targets = standardised(contrasts(examples))
 
     def strengths(signals: Array) -> Array:
         power = np.square(signals).sum(axis=2, dtype=float)
         logarithms = np.log(power / (np.median(power, axis=0) + 1e-30) + _SEPARATING_FLOOR)
         courses = standardised(deviations(logarithms, examples))
-        return np.linalg.norm(courses.T @ wanted / len(wanted), axis=1)
+        return np.linalg.norm(courses.T @ targets / len(targets), axis=1)
 
     branches = []
     for band, signals in enumerate(bank):
         filters = _contacts(mean_covariance(signals))
-        if len(filters) > _MOST_CONTACTS:
-            filters = filters[np.argsort(-strengths(filters @ signals))[:_MOST_CONTACTS]]
+        if len(filters) > _MAX_CONTACTS:
+            filters = filters[np.argsort(-strengths(filters @ signals))[:_MAX_CONTACTS]]
         filters = _unmixing(filters @ signals) @ filters
         sources = filters @ signals
         sd = np.sqrt(np.median(np.square(sources).sum(axis=2), axis=0)) + 1e-12
@@ -194,16 +196,16 @@ def whitening(covariance: Array, shrinkage: float) -> tuple[Array, Array]:
     live = sd > 1e-9 * sd.max()
     if not live.any():
         return np.zeros((1, len(sd))), np.ones(1)
-    wanted = np.clip(sd / np.median(sd[live]), 1 / _ALIKE_CHANNELS, _ALIKE_CHANNELS)
-    scale = np.divide(wanted, sd, out=np.zeros_like(sd), where=live)
+    clipped_sd = np.clip(sd / np.median(sd[live]), 1 / _MAX_SD_RATIO, _MAX_SD_RATIO)
+    scale = np.divide(clipped_sd, sd, out=np.zeros_like(sd), where=live)
     variances, axes = np.linalg.eigh(covariance * np.outer(scale, scale))
-    kept = np.flatnonzero(variances > _NULL_SPACE * variances[-1])[-_MOST_COMPONENTS:]
+    kept = np.flatnonzero(variances > _RANK_TOLERANCE * variances[-1])[-_MAX_COMPONENTS:]
     added = shrinkage * variances.mean()
     total = variances[kept] + added
     return (axes[:, kept] / np.sqrt(total)).T * scale, added / total
 
 
-def _tangent(signals: Array, examples: Examples) -> _Tangent:
+def _tangent_space(signals: Array, examples: Examples) -> _TangentSpace:
     whitener, added = whitening(mean_covariance(signals), prior_of(examples).shrinkage)
     white = whitener.astype(np.float32) @ signals
     covariances = white @ white.swapaxes(1, 2)
@@ -211,41 +213,41 @@ def _tangent(signals: Array, examples: Examples) -> _Tangent:
     floor = np.diag(added + (1.0 if examples.continuous else 0.05)).astype(np.float32)
     # The tangent space is taken at the log-Euclidean mean.
     mean = _logarithm(covariances[evenly(len(white), 300)] + floor).mean(axis=0)
-    root = _applied(lambda values: np.exp(-values / 2), mean)
+    root = _matrix_function(lambda values: np.exp(-values / 2), mean)
     covariances = root @ covariances @ root
     logarithms = deviations(_logarithm(covariances + root @ floor @ root), examples)
     noise = np.sqrt(np.square(logarithms).sum() / len(white))
-    return _Tangent(root @ whitener, covariances, logarithms / max(noise, np.float32(1e-3)))
+    return _TangentSpace(root @ whitener, covariances, logarithms / max(noise, np.float32(1e-3)))
 
 
-def _directions(space: _Tangent, residual: Array) -> Iterator[tuple[float, Array]]:
+def _directions(space: _TangentSpace, residual: Array) -> Iterator[tuple[float, Array]]:
     slope = np.tensordot(residual.astype(np.float32), space.logarithms, axes=1) / len(residual)
     values, vectors = np.linalg.eigh(slope.astype(float))
     return zip(np.abs(values), vectors.T, strict=True)
 
 
-def _purified(covariances: Array, first: Array, wanted: Array) -> Array:
+def _refine(covariances: Array, first: Array, target: Array) -> Array:
     """Move a filter to the nearest one whose power varies most (Pham and Cardoso 2001).
 
-    A little of a rival source hardly changes a branch's envelope, so the labels cannot tell of it,
+    A little of another source hardly changes a branch's envelope, so the labels cannot tell of it,
     but it shows in the pattern. A mixture waxes and wanes less than a single source does. The
-    move stops where it would lead far away, or cost what the branch knows of `wanted`.
+    move stops where it would lead far away, or weaken the branch's correlation with `target`.
     """
     mean = covariances.mean(axis=0, dtype=float)
-    floor = max(_PURIFYING_FLOOR * mean.diagonal().mean(), 1e-12)
+    floor = max(_REFINING_FLOOR * mean.diagonal().mean(), 1e-12)
     noise = floor * np.eye(len(mean))
 
-    def knowledge(direction: Array) -> float:
-        return float(abs(standardised(np.log(_powers(covariances, direction) + floor)) @ wanted))
+    def relevance(direction: Array) -> float:
+        return float(abs(standardised(np.log(_powers(covariances, direction) + floor)) @ target))
 
-    direction, least = first, 0.9 * knowledge(first)
-    for _ in range(_PURIFYING_STEPS):
+    direction, least = first, 0.9 * relevance(first)
+    for _ in range(_REFINING_STEPS):
         weights = (1 / (_powers(covariances, direction) + floor)).astype(np.float32)
         weighted = np.tensordot(weights, covariances, axes=1) + weights.sum() * noise
         axes = linalg.eigh(weighted, mean + noise)[1]
         nearest = axes[:, np.argmax(np.abs(direction @ (mean + noise) @ axes))]
         nearest /= np.linalg.norm(nearest)
-        if abs(nearest @ first) < 0.85 or knowledge(nearest) < least:
+        if abs(nearest @ first) < 0.85 or relevance(nearest) < least:
             break
         direction = nearest
     return direction
@@ -257,10 +259,10 @@ def _powers(covariances: Array, direction: Array) -> Array:
 
 
 def _logarithm(matrices: Array) -> Array:
-    return _applied(lambda values: np.log(np.maximum(values, 1e-6)), matrices)
+    return _matrix_function(lambda values: np.log(np.maximum(values, 1e-6)), matrices)
 
 
-def _applied(function: Callable[[Array], Array], matrices: Array) -> Array:
+def _matrix_function(function: Callable[[Array], Array], matrices: Array) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * function(values)[..., np.newaxis, :]) @ vectors.swapaxes(-1, -2)
 

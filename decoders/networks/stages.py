@@ -93,12 +93,12 @@ def inner_fold(examples: Examples, seed: int) -> Fold | None:
 
 
 def _accelerator(schedule: Schedule) -> str:
-    wanted, gpus = schedule.accelerator, torch.cuda.device_count()
-    if wanted == "gpu" and not (gpus or torch.mps.is_available()):
+    requested, gpus = schedule.accelerator, torch.cuda.device_count()
+    if requested == "gpu" and not (gpus or torch.mps.is_available()):
         raise InputError("trainer.accelerator=gpu, but torch finds no GPU. Use auto or cpu.")
     if schedule.devices == 1:
-        return wanted
-    if wanted == "cpu" or (wanted == "auto" and not gpus):
+        return requested
+    if requested == "cpu" or (requested == "auto" and not gpus):
         return "cpu"
     if gpus < schedule.devices:
         raise InputError(

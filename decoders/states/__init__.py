@@ -1,1 +1,1 @@
-"""States found without labels, and their course in time."""
+"""States found without labels, and their dynamics."""

@@ -15,10 +15,10 @@ from decoders.statistics.agreement import table_of
 from features.arrays import Array
 
 SURROGATES = 39
-_MOST_ITERATIONS = 10
-_LEAST_SHARE = 0.02
+_MAX_ITERATIONS = 10
+_MIN_SHARE = 0.02
 """Of the points, below which a cluster is no state."""
-_LEAST_OVERLAP = 0.3
+_MIN_OVERLAP = 0.3
 """The Bhattacharyya coefficient between two clusters' people, below which they are not shared."""
 _CLEAR_GAP_GAIN = 0.3
 _SILHOUETTE_TIE = 0.03
@@ -84,7 +84,7 @@ def cut_into(count: int, tree: Array, points: Array, people: Array) -> Clusters:
     """
     labels = np.unique(fcluster(tree, count, "maxclust"), return_inverse=True)[1]
     clusters = Clusters(labels, points)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         offsets = means_by(people, points - clusters.centres[clusters.labels])
         clusters = Clusters(clusters.labels, points - offsets[people])
         moved = nearest(clusters.points, clusters.centres)
@@ -155,8 +155,8 @@ def phase_randomised(series: Array, people: Array, rng: np.random.Generator) -> 
 def _shared(labels: Array, count: int, people: Array) -> bool:
     """One state, if it is stronger in some people than in others, makes two clusters."""
     table = table_of(labels, people, (count, people.max() + 1))
-    if table.sum(axis=1).min() < _LEAST_SHARE * len(labels):
+    if table.sum(axis=1).min() < _MIN_SHARE * len(labels):
         return False
     rates = table / table.sum(axis=0).clip(1)
     roots = np.sqrt(rates / rates.sum(axis=1, keepdims=True))
-    return bool((roots @ roots.T).min() >= _LEAST_OVERLAP)
+    return bool((roots @ roots.T).min() >= _MIN_OVERLAP)

@@ -20,21 +20,21 @@ from features.baf.projection import Projection
 from features.bandpower import BandPower
 from features.errors import InputError
 
-_FEWEST_POINTS = 24
-_MOST_POINTS = 1000
-_MOST_PEOPLE = 40
+_MIN_POINTS = 24
+_MAX_POINTS = 1000
+_MAX_PEOPLE = 40
 _STEADY_SHARE = 0.7
 """The share of the windows, those around which least changes, that are clustered."""
 _WINDOWS_PER_STATE = 2
 _POINTS_TO_SHOW_A_STATE = 8
-_ALIKE = "the windows are too alike for {} states. Check the signal."
+_TOO_ALIKE = "the windows are too alike for {} states. Check the signal."
 
 
 class TooLittleError(InputError):
     """There is too little signal for so many states."""
 
 
-class Found(NamedTuple):
+class DiscoveredStates(NamedTuple):
     posterior: Array
     """(windows, states), the commonest state first."""
     points: Array
@@ -56,11 +56,11 @@ class Discovery:
 
     def find(
         self, projection: Projection, examples: Examples, count: int | None, most: int, seed: int
-    ) -> Found:
+    ) -> DiscoveredStates:
         """Weigh each count up to `most`, if that is not 0, and take the best unless it is given."""
         window = examples.seconds
         pairs, fresh = timing.pairs_apart(examples.layout, window), min(self.hop / window, 1.0)
-        _check_room(pairs.shape[1] * fresh, count or 2)
+        _check_enough_windows(pairs.shape[1] * fresh, count or 2)
         # As in Welch's method, overlapping windows hold a little more than their new share.
         weight = min(1.5 * fresh, 1.0)
         embedded = fit_embedding(projection, examples, pairs, self.scalp)
@@ -80,15 +80,16 @@ class Discovery:
         def assign(part: Examples, index: Array) -> Array:
             return model.posterior(trajectory_of(part, index))[:, order].argmax(axis=1)
 
-        return Found(posterior[:, order], trajectory.points, candidates, assign)
+        return DiscoveredStates(posterior[:, order], trajectory.points, candidates, assign)
 
     def _clustered(
         self, points: Array, layout: Layout, window: float, count: int | None, most: int, seed: int
     ) -> tuple[Array, clustering.Candidates | None]:
         pairs = self._pairs_to_sample(layout, window)
         sampled, sample = self._steady(points, pairs, window)
-        _check_room(len(sampled), count or 2)
-        people, candidates = layout.subject[sampled], None
+        _check_enough_windows(len(sampled), count or 2)
+        people = layout.subject[sampled]
+        candidates = None
         if most:
             most = max(min(most, len(sampled) // _POINTS_TO_SHOW_A_STATE), count or 2)
             surrogates = self._surrogates(points, layout.subject, pairs, window, seed)
@@ -100,7 +101,7 @@ class Discovery:
         labels = clustering.nearest(points, clusters.centres)
         labels[sampled] = clusters.labels
         if len(np.unique(labels)) < count:
-            raise TooLittleError(_ALIKE.format(count))
+            raise TooLittleError(_TOO_ALIKE.format(count))
         return labels, candidates
 
     def _surrogates(
@@ -125,7 +126,7 @@ class Discovery:
             pairs = np.tile(np.arange(len(layout.stop)), (2, 1))
         # A person's offset needs many of their windows.
         people = np.unique(owners := layout.subject[pairs[0]])
-        return pairs[:, np.isin(owners, people[evenly(len(people), _MOST_PEOPLE)])]
+        return pairs[:, np.isin(owners, people[evenly(len(people), _MAX_PEOPLE)])]
 
     def _steady(self, points: Array, pairs: Array, window: float) -> tuple[Array, Array]:
         """Sample windows around which little changes, each averaged with those to either side.
@@ -135,14 +136,14 @@ class Discovery:
         first, later = pairs
         change = np.square(points[later] - points[first]).sum(axis=1)
         steady = np.flatnonzero(change <= np.quantile(change, _STEADY_SHARE))
-        apart = max(int(len(steady) * min(self.hop / window, 1.0)), _FEWEST_POINTS)
-        steady = steady[evenly(len(steady), min(apart, _MOST_POINTS))]
+        apart = max(int(len(steady) * min(self.hop / window, 1.0)), _MIN_POINTS)
+        steady = steady[evenly(len(steady), min(apart, _MAX_POINTS))]
         first, later = first[steady], later[steady]
         middle = (first + later) // 2
         return middle, (points[first] + points[middle] + points[later]) / 3
 
 
-def _check_room(windows: float, count: int) -> None:
+def _check_enough_windows(windows: float, count: int) -> None:
     if windows < _WINDOWS_PER_STATE * count:
         raise TooLittleError(
             f"there is too little signal to find {count} states. Add recordings that last many "
@@ -177,5 +178,5 @@ def band_power_states(examples: Examples, count: int, seed: int) -> tuple[Array,
     assign = partial(map_features, nearest, centred)
     labels = assign(examples, np.arange(len(examples.labels)))
     if len(np.unique(labels)) < count:
-        raise TooLittleError(_ALIKE.format(count))
+        raise TooLittleError(_TOO_ALIKE.format(count))
     return labels, assign

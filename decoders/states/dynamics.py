@@ -13,8 +13,8 @@ from features.arrays import Array
 SURROGATES = 199
 LENGTHS = (3, 4)
 """The numbers of visits in the sequences that are counted."""
-_FEWEST_TIMES = 3
-_MOST_VISITS = 20_000
+_MIN_TIMES = 3
+_MAX_VISITS = 20_000
 
 
 class Visits(NamedTuple):
@@ -61,18 +61,22 @@ def recurring(visits: Visits, count: int, seed: int) -> list[StateSequence]:
     Each p allows for all the sequences that were looked at. Two states can only alternate, so they
     have none.
     """
-    visits = Visits(*(column[:_MOST_VISITS] for column in visits))
+    visits = Visits(*(column[:_MAX_VISITS] for column in visits))
     seen = _counted(visits, count)
-    if count < 3 or seen.max() < _FEWEST_TIMES:
+    if count < 3 or seen.max() < _MIN_TIMES:
         return []
-    rng, columns = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    columns = []
     for ordered in (False, True):
         expected = _expected(visits, count, ordered)
         surrogates = (
             visits._replace(state=row) for row in _surrogate_states(visits, count, ordered, rng)
         )
         null = np.sort(
-            [_excess(_counted(s, count), _expected(s, count, ordered)).max() for s in surrogates]
+            [
+                _excess(_counted(chain, count), _expected(chain, count, ordered)).max()
+                for chain in surrogates
+            ]
         )
         beyond = SURROGATES - np.searchsorted(null, _excess(seen, expected) - 1e-9)
         columns += [expected, (1 + beyond) / (1 + SURROGATES)]
@@ -80,7 +84,7 @@ def recurring(visits: Visits, count: int, seed: int) -> list[StateSequence]:
     order = np.argsort(-_excess(seen, columns[0]), kind="stable")
     return [
         StateSequence(words[i], int(seen[i]), *(float(column[i]) for column in columns))
-        for i in order[seen[order] >= _FEWEST_TIMES]
+        for i in order[seen[order] >= _MIN_TIMES]
     ]
 
 
@@ -98,7 +102,8 @@ def _counted(visits: Visits, count: int) -> Array:
 
 
 def _expected(visits: Visits, count: int, ordered: bool) -> Array:
-    transitions, by_length = _transition_matrix(visits, count, ordered), []
+    transitions = _transition_matrix(visits, count, ordered)
+    by_length = []
     for length in LENGTHS:
         paths = np.bincount(visits.state[_starts(visits, length)], minlength=count)
         for _ in range(length - 1):
@@ -116,7 +121,9 @@ def _transition_matrix(visits: Visits, count: int, ordered: bool) -> Array:
     others = 1 - np.eye(count)
     moves = visits.transitions(count) + 1e-3 * others
     if not ordered:  # Iterative proportional fitting, since no state can follow itself.
-        left, entered, moves = moves.sum(axis=1, keepdims=True), moves.sum(axis=0), others
+        left = moves.sum(axis=1, keepdims=True)
+        entered = moves.sum(axis=0)
+        moves = others
         for _ in range(20):
             moves = moves * left / moves.sum(axis=1, keepdims=True)
             moves = moves * entered / moves.sum(axis=0)

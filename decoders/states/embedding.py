@@ -18,21 +18,21 @@ from decoders.states.clustering import means_by
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
 
-_MOST_VALUES = 2**23
-_FEWEST_PAIRS = 500
-_MOST_PAIRS = 5000
-_MOST_COMPONENTS = 24
+_MAX_VALUES = 2**23
+_MIN_PAIRS = 500
+_MAX_PAIRS = 5000
+_MAX_COMPONENTS = 24
 _WINDOWS_PER_COMPONENT = 6
 _SHARE_OF_THE_SLOWEST = 0.5
 """A direction is kept if it lasts at least this much of what the slowest does."""
-_LEAST_LASTING = 0.05
-_LIMIT_IN_SDS = 4.0
+_MIN_AUTOCORRELATION = 0.05
+_CLIP_SDS = 4.0
 _KNEE_HZ = 4.0
 """Above this frequency, each octave weighs the same."""
 # Muscle is measured above the first of these frequencies, and removed above the second.
 _MUSCLE_SHOWS_HZ = 25.0
 _MUSCLE_REACHES_HZ = 13.0
-_FEWEST_MUSCLE_NODES = 4
+_MIN_MUSCLE_NODES = 4
 
 WindowMap = Callable[[Examples, Array], Array]
 """Gives a row for each of the examples at a sorted index."""
@@ -43,14 +43,14 @@ def fit_embedding(
 ) -> WindowMap:
     """Return a map to (windows, directions), in units of the noise between the `pairs`."""
     centred = features_alone(projection, centred=True)
-    most = np.clip(_MOST_VALUES // projection.mean.size, _FEWEST_PAIRS, _MOST_PAIRS)
+    most = np.clip(_MAX_VALUES // projection.mean.size, _MIN_PAIRS, _MAX_PAIRS)
     sampled, places = np.unique(pairs[:, evenly(pairs.shape[1], most)], return_inverse=True)
     first, later = places.reshape(2, -1)
     sample = features_of(centred, examples, sampled)
 
     muscle = _Muscle(projection, sample, scalp)
     sample = muscle.removed(sample)
-    limit = _LIMIT_IN_SDS * sample.std(axis=0)
+    limit = _CLIP_SDS * sample.std(axis=0)
     noise = np.sqrt(np.square(sample[first] - sample[later]).mean(axis=0) / 2)
     low, high = projection.bands.T + _KNEE_HZ
     weights = (np.sqrt(np.log(high / low)) / np.maximum(noise, 1e-3)).astype(np.float32)
@@ -73,9 +73,10 @@ class _Muscle:
     """On the scalp, what rises in all of a channel's highest bands at once is muscle."""
 
     def __init__(self, projection: Projection, sample: Array, scalp: bool) -> None:
-        lows, self._slopes = projection.bands[:, 0], None
+        lows = projection.bands[:, 0]
+        self._slopes = None
         top = lows >= _MUSCLE_SHOWS_HZ
-        if scalp and top.sum() >= _FEWEST_MUSCLE_NODES:
+        if scalp and top.sum() >= _MIN_MUSCLE_NODES:
             # A band with a rhythm of its own varies more than the rest, and gets little weight.
             spread = (sample.std(axis=0) * projection.sd).astype(float).clip(1e-12)
             weights = top * projection.sd / spread**4
@@ -95,7 +96,7 @@ def _slow_directions(
     x: Array, people: Array, first: Array, later: Array, independent: float
 ) -> Array:
     """Return (features, directions). `independent` counts the windows that do not overlap."""
-    count = int(min(_MOST_COMPONENTS, max(independent / _WINDOWS_PER_COMPONENT, 2), *x.shape))
+    count = int(min(_MAX_COMPONENTS, max(independent / _WINDOWS_PER_COMPONENT, 2), *x.shape))
     sizes = np.sqrt(means_by(people, np.square(x).mean(axis=1, keepdims=True))) + 1e-12
     x = x * (np.median(sizes) / sizes).astype(x.dtype)[people]  # Nobody counts for more.
     axes = randomized_svd(x, count, random_state=0)[2].T.astype(float)
@@ -109,9 +110,13 @@ def _slow_directions(
     slow, fast = (
         means_by(people[first], np.square(values @ rotation)) for values in (middle, step)
     )
-    lasting = ((slow - fast) / (slow + fast + 1e-12)).mean(axis=0).clip(_LEAST_LASTING)
-    order = np.argsort(-lasting, kind="stable")
+    autocorrelation = (
+        ((slow - fast) / (slow + fast + 1e-12)).mean(axis=0).clip(_MIN_AUTOCORRELATION)
+    )
+    order = np.argsort(-autocorrelation, kind="stable")
     return (
         axes
-        @ (rotation * lasting)[:, order[lasting[order] >= _SHARE_OF_THE_SLOWEST * lasting.max()]]
+        @ (rotation * autocorrelation)[
+            :, order[autocorrelation[order] >= _SHARE_OF_THE_SLOWEST * autocorrelation.max()]
+        ]
     )

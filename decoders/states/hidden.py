@@ -12,14 +12,14 @@ from decoders.states.timing import chopped
 from features.arrays import Array
 from features.markov import forward_backward, of_one_length
 
-_MOST_ITERATIONS = 25
+_MAX_ITERATIONS = 25
 _OFFSET_ITERATIONS = 4
 _TOLERANCE = 1e-4
 _PIECE_WINDOWS = 64
 """Long runs are cut to this many windows and passed side by side, which loses few transitions."""
 _DEGREES_OF_FREEDOM = 30.0
 """Of Student's t, whose tails let an artefact pass without a change of state."""
-_LEAST_LOG = -200.0
+_MIN_LOG = -200.0
 
 
 class Trajectory(NamedTuple):
@@ -60,7 +60,7 @@ class StateModel:
         count, dimensions = self.centres.shape
         squared = cdist(points @ self.whitener, self.centres @ self.whitener, "sqeuclidean")
         logs = -(_DEGREES_OF_FREEDOM + dimensions) / 2 * np.log1p(squared / _DEGREES_OF_FREEDOM)
-        logs = np.maximum(logs - logs.max(axis=1, keepdims=True), _LEAST_LOG)
+        logs = np.maximum(logs - logs.max(axis=1, keepdims=True), _MIN_LOG)
         posterior, transition_counts = softmax(logs, axis=1), np.zeros((count, count))
         if self.transitions is not None:
             even, alike = np.full(count, 1 / count), of_one_length(lengths)
@@ -78,7 +78,7 @@ def baum_welch(trajectory: Trajectory, labels: Array, hidden: bool) -> tuple[Sta
     members = np.eye(labels.max() + 1)[labels]
     expected = _Expectation(members, np.ones(len(labels)), members[:-1].T @ members[1:])
     shifted, pieces = trajectory.points, chopped(trajectory.lengths, _PIECE_WINDOWS)
-    for _ in range(_MOST_ITERATIONS):
+    for _ in range(_MAX_ITERATIONS):
         weights = expected.posterior * expected.robust_weights[:, np.newaxis]
         centres = weights.T @ shifted / weights.sum(axis=0)[:, np.newaxis]
         shifted = _shifted(trajectory, centres, expected)

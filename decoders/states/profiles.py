@@ -13,7 +13,7 @@ from features.bandpower import BANDS
 
 _NOTABLE_SDS = 0.3
 _NEAR_HZ = 1.5
-_MOST_CHANNELS = 3
+_MAX_CHANNELS = 3
 
 
 class Trait(NamedTuple):
@@ -50,7 +50,7 @@ def traits_of(profile: Array, bands: Array) -> list[Trait]:
         smoothed = profile[:, inside] @ near.T / near.sum(axis=1)
         channel, node = np.unravel_index(np.abs(smoothed).argmax(), smoothed.shape)
         if abs(size := float(smoothed[channel, node])) >= _NOTABLE_SDS:
-            ranked = np.argsort(-smoothed[:, node] / size, kind="stable")[:_MOST_CHANNELS]
+            ranked = np.argsort(-smoothed[:, node] / size, kind="stable")[:_MAX_CHANNELS]
             where = ranked[smoothed[ranked, node] / size > 0.8].tolist()
             mean = float(np.average(profile[channel, inside], weights=widths[inside]))
             traits.append(Trait(name, float(middles[inside[node]]), size, where, mean))

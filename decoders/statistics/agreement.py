@@ -1,4 +1,4 @@
-"""Comparing two divisions of the same windows, by the table that crosses them."""
+"""Comparing two labellings of the same windows, by their contingency table."""
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment

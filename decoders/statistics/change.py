@@ -11,10 +11,11 @@ from features.arrays import Array
 from features.errors import InputError
 
 _DRIFT_SHARES = (0.2, 0.5, 0.8, 0.97)
-_PACES = 5
+_TIME_CONSTANTS = 5
 _PRIOR_OF_NO_DRIFT = 0.3
-_MOST_BLOCKS, _FEWEST_BLOCKS = 96, 5
-_MOST_STEPS = 6
+_MAX_BLOCKS = 96
+_MIN_BLOCKS = 5
+_MAX_STEPS = 6
 
 
 class Estimate(NamedTuple):
@@ -125,15 +126,15 @@ def _in_order(count: int) -> _Series:
 
 
 def _within(bins: Bins, window: float, hop: float, shares: Array) -> Slope:
-    width = max(2 * window, bins.windows.sum() * hop / _MOST_BLOCKS)
+    width = max(2 * window, bins.windows.sum() * hop / _MAX_BLOCKS)
     levels, step = np.unique(bins.x, return_inverse=True)
-    step = step * min(len(levels), _MOST_STEPS) // len(levels)
+    step = step * min(len(levels), _MAX_STEPS) // len(levels)
     blocks = bins.merged(bins.recording, bins.time // width, step)
     recordings = blocks.recording[:, None] == np.unique(blocks.recording)
     # Where x changes within each recording, their offsets are no evidence.
     varies_within = all(np.ptp(blocks.x[rows]) > 0 for rows in recordings.T)
     offsets = recordings if varies_within else np.ones((len(blocks.x), 1))
-    if len(blocks.x) - offsets.shape[1] < _FEWEST_BLOCKS - 1:
+    if len(blocks.x) - offsets.shape[1] < _MIN_BLOCKS - 1:
         raise InputError(
             f"there is too little usable signal for an interval. Give {3 * width:g} s or more of "
             "each condition."
@@ -160,7 +161,9 @@ def _drifting_fit(y: Array, design: Array, series: _Series, grain: Array) -> Est
     """
     scale = np.sqrt(series.weight)
     contrast = np.linalg.pinv(design * scale[:, None])[0] * scale
-    value, freedom, fits = contrast @ y, len(y) - design.shape[1], []
+    value = contrast @ y
+    freedom = len(y) - design.shape[1]
+    fits = []
     for prior, covariance in _covariances(series):
         root = np.linalg.cholesky(covariance)
         q, r = np.linalg.qr(linalg.solve_triangular(root, design, lower=True))
@@ -193,8 +196,8 @@ def _covariances(series: _Series) -> Iterator[tuple[float, Array]]:
     if not len(gaps):
         return
     step = np.median(np.where(together & (apart > 0), apart, gaps.max()).min(axis=1))
-    prior = (1 - _PRIOR_OF_NO_DRIFT) / (_PACES * len(_DRIFT_SHARES))
-    for pace in np.geomspace(step / 2, max(series.slowest, step), _PACES):
-        drift = together * np.exp(-apart / pace)
+    prior = (1 - _PRIOR_OF_NO_DRIFT) / (_TIME_CONSTANTS * len(_DRIFT_SHARES))
+    for tau in np.geomspace(step / 2, max(series.slowest, step), _TIME_CONSTANTS):
+        drift = together * np.exp(-apart / tau)
         for share in _DRIFT_SHARES:
             yield prior, (1 - share) * noise + share * drift

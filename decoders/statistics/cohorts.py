@@ -12,8 +12,8 @@ from features.arrays import Array
 from features.statistics import holm
 
 SHIFTS = 1999
-FEWEST_PEOPLE = 2
-FEWEST_FREEDOM = 4
+MIN_PEOPLE = 2
+MIN_DEGREES_OF_FREEDOM = 4
 LEVEL = 0.05
 
 
@@ -42,12 +42,12 @@ def agreement(states: Array, kinds: int, seed: int, shifts: int = SHIFTS) -> Agr
     """Test (people, moments) of states from 0 to `kinds` - 1, with -1 where there is none.
 
     The null turns each person's sequence round by a random amount. That keeps their habits, their
-    dwell times and their gaps, and breaks only their timing. A moment is judged by how far the
+    dwell times and their gaps, and breaks only their timing. A moment's statistic is how far the
     commonest state exceeds its usual share, as a deviance, so that a rare state counts for more.
     """
     present = states >= 0
     people, members = present.sum(axis=0), states[..., None] == np.arange(kinds)
-    enough, heads = people >= FEWEST_PEOPLE, np.maximum(people, 1)
+    enough, heads = people >= MIN_PEOPLE, np.maximum(people, 1)
     habits = members.sum(axis=1) / np.maximum(present.sum(axis=1, keepdims=True), 1)
     usual = np.clip(present.T @ habits / heads[:, None], 1e-9, 1 - 1e-9)
     moments = np.arange(len(people))
@@ -146,14 +146,14 @@ def departure(values: Array, covariates: Array, grain: float = 0.0) -> Departure
     t = np.abs(leads) / spread * np.sqrt(spare)
 
     p, farthest = 2 * stats.t.sf(t[0], freedom), t[1:].max(axis=1)
-    rivals = np.sum(farthest[:, None] >= t[0], axis=0)
+    as_far = np.sum(farthest[:, None] >= t[0], axis=0)
     # Among fewer than 20, being the farthest of all is no rarer than 1 in 20: there Holm decides.
-    by_rank = (rivals + (len(values) * LEVEL >= 1)) / len(values)
+    by_rank = (as_far + (len(values) * LEVEL >= 1)) / len(values)
     return Departure(
         expected=values[0] - leads[0],
         reach=stats.t.isf(LEVEL / 2, freedom) * spread[0] / np.sqrt(spare[0]),
         z=leads[0] / spread[0],
         p=p,
         corrected=np.maximum(holm(p), by_rank),
-        as_far=int(rivals.min()),
+        as_far=int(as_far.min()),
     )

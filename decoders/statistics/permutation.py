@@ -19,9 +19,9 @@ PERMUTATIONS = 4999
 """For tests that need no training."""
 TIE = 1e-9
 """Statistics that differ by less are equal but for rounding."""
-_MOST_FOR_ALL_SIGNS = 12
+_MAX_FOR_ALL_SIGNS = 12
 _TRIES = 20
-_MOST_CORRELATION_WITH_TRUTH = 0.15
+_MAX_CORRELATION_WITH_TRUTH = 0.15
 _PARTS_OF_A_STRETCH = 8
 
 
@@ -82,7 +82,7 @@ def unrelated_labels(
         return min(tries, key=correlation)
 
     shuffled = best(layout, groups)
-    if labels.ndim == 2 or correlation(shuffled) < _MOST_CORRELATION_WITH_TRUTH:
+    if labels.ndim == 2 or correlation(shuffled) < _MAX_CORRELATION_WITH_TRUTH:
         return shuffled
     count = _PARTS_OF_A_STRETCH * len(np.unique(layout.stretch))
     parts = np.arange(len(labels)) * count // len(labels)
@@ -110,9 +110,9 @@ def shuffles_within(labels: Array, blocks: Array, count: int, seed: int) -> Iter
 
 def sign_flips(units: int, seed: int) -> Array:
     """Return (flips, units) of 1 and -1: all there are, or a sample. The first flips nothing."""
-    if units <= _MOST_FOR_ALL_SIGNS:
+    if units <= _MAX_FOR_ALL_SIGNS:
         return np.array(list(product([1, -1], repeat=units)))
-    signs = np.random.default_rng(seed).choice([1, -1], (2**_MOST_FOR_ALL_SIGNS, units))
+    signs = np.random.default_rng(seed).choice([1, -1], (2**_MAX_FOR_ALL_SIGNS, units))
     signs[0] = 1
     return signs
 

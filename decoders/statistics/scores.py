@@ -56,7 +56,8 @@ def interval(samples: Array, groups: int | None = None) -> list[float]:
     The central 95% are too narrow for few `groups`. Given their number, the interval reaches as
     much further as Student's t does than the normal (Hesterberg's expanded percentile interval).
     """
-    known, tail = samples[np.isfinite(samples)], 0.025
+    known = samples[np.isfinite(samples)]
+    tail = 0.025
     if not len(known) or groups == 1:
         return [np.nan, np.nan]
     if groups:
@@ -147,9 +148,9 @@ def _auc(positive: Array, score: Array, groups: Array, draws: Array) -> Array:
     wins = np.zeros((size, size))
     positive_scores, owners = score[positive], groups[positive]
     for group in range(size):
-        rivals = np.sort(score[~positive & (groups == group)])
-        beaten = np.searchsorted(rivals, positive_scores, "left") + np.searchsorted(
-            rivals, positive_scores, "right"
+        negative_scores = np.sort(score[~positive & (groups == group)])
+        beaten = np.searchsorted(negative_scores, positive_scores, "left") + np.searchsorted(
+            negative_scores, positive_scores, "right"
         )
         wins[:, group] = np.bincount(owners, weights=beaten / 2, minlength=size)
     positives, negatives = (np.bincount(groups[m], minlength=size) for m in (positive, ~positive))

@@ -13,7 +13,7 @@ from decoders.statistics.scores import CHANCE, headline, scores, subject_means
 from features.arrays import Array, standardised
 
 ALPHA = 0.05
-_FEWEST_STRETCHES = 4
+_MIN_STRETCHES = 4
 
 
 class ChanceTest(NamedTuple):
@@ -65,14 +65,15 @@ def time_block_test(labels: Array, layout: Layout) -> ChanceTest | None:
     order = np.lexsort([layout.start, layout.recording])
     begins = np.diff([labels[order], layout.recording[order]], prepend=-1).any(axis=0)
     stretches = np.unique(labels[order][begins], return_counts=True)[1]
-    return ChanceTest(1.0, 1.0) if stretches.min() < _FEWEST_STRETCHES else None
+    return ChanceTest(1.0, 1.0) if stretches.min() < _MIN_STRETCHES else None
 
 
 def _within_subjects(
     labels: Array, outputs: Array, subjects: Array, groups: Array, seed: int
 ) -> ChanceTest:
     """Flip the sign of each group's lead over chance, which is the mean of its subjects' leads."""
-    metric, leads = headline(labels), dict[int, list[float]]()
+    metric = headline(labels)
+    leads = dict[int, list[float]]()
     for subject in np.unique(subjects):
         index = np.flatnonzero(subjects == subject)
         lead = scores(labels[index], outputs[index])[metric] - CHANCE[metric]

@@ -158,9 +158,9 @@ class WaveFitter:
             for model_lags in (lags, 0 * lags)
         )
         total = max(float(np.sum(abs(data) ** 2)), 1e-30)
-        best, rival = float(wave.explained[0]), float(static.explained[0])
+        by_wave, by_static = float(wave.explained[0]), float(static.explained[0])
         # What neither model explains is noise, whether of the brain or of the head model.
-        noise = max((total - max(best, rival)) / (2 * len(data) * np.sum(emphasis**2)), 1.0)
+        noise = max((total - max(by_wave, by_static)) / (2 * len(data) * np.sum(emphasis**2)), 1.0)
         speed, direction, rays = self._motion(basis, wave, noise)
 
         candidate = wave.candidates[0]
@@ -179,9 +179,9 @@ class WaveFitter:
             direction=direction,
             rays=rays,
             spherical=float(wave.weights[0, -1]),
-            r2=best / total,
-            r2_static=rival / total,
-            evidence=(best - rival) / noise,
+            r2=by_wave / total,
+            r2_static=by_static / total,
+            evidence=(by_wave - by_static) / noise,
             vertices=vertices,
             activity=(spread @ courses).astype(np.float32),
             traces=self.window.courses(patterns.T @ np.array(models) * unwhitening).astype(

@@ -13,15 +13,18 @@ from cortiscope.io.wording import SCORE_NAMES, counted, listed, score
 from cortiscope.reports.parts.drawing import BASELINE, FLAGGED, MODEL, as_picture, figure, shorten
 from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
 from cortiscope.reports.parts.page import Section
-from decoders.explain.branches import LEADING, BranchExplanation
+from decoders.explain.branches import LEADING_BRANCHES, BranchExplanation
 from decoders.explain.flags import Sensors, relative
 from decoders.explain.patterns import Patterns
 from decoders.statistics.scores import headline
 from features.arrays import Array, evenly, standardised
 
 _CONTRASTS = {"weights": "Weights", "naive": "Naive pattern", "sensitivity": "Sensitivity"}
-_MOST_UNFOLDED, _MOST_TARGETS, _MOST_SHUFFLES, _MOST_POINTS = 6, 15, 3, 1500
-_IN_A_ROW = 4
+_MAX_UNFOLDED = 6
+_MAX_TARGETS = 15
+_MAX_SHUFFLES = 3
+_MAX_POINTS = 1500
+_BRANCHES_IN_A_ROW = 4
 
 
 class BranchView(NamedTuple):
@@ -57,7 +60,7 @@ def branch_sections(view: BranchView, above_chance: bool) -> list[Section]:
     branches, explained = view.branches, LAYOUT_CAPTIONS[view.layout.kind]
     matter = np.flatnonzero(branches.matters).tolist()
     text = f"The map and the spectrum of the source that each leading branch follows. {explained}"
-    leading = _side_by_side(view, matter[:_IN_A_ROW])
+    leading = _side_by_side(view, matter[:_BRANCHES_IN_A_ROW])
     sections = [Section("What does it listen to?", text, [leading], leading=True), _overview(view)]
     if branches.shuffled:
         sections.append(_shuffle_section(view, above_chance))
@@ -75,8 +78,13 @@ def branch_sections(view: BranchView, above_chance: bool) -> list[Section]:
     sections += [_branch_section(view, index) for index in matter]
     if minor := np.flatnonzero(~branches.matters).tolist():
         reasons = {index: _reasons(branches, index) for index in minor}
-        text = " ".join(f"Branch {index + 1}: {why}" for index, why in reasons.items() if why)
-        rows = (minor[first : first + _IN_A_ROW] for first in range(0, len(minor), _IN_A_ROW))
+        text = " ".join(
+            f"Branch {index + 1}: {reason}" for index, reason in reasons.items() if reason
+        )
+        rows = (
+            minor[first : first + _BRANCHES_IN_A_ROW]
+            for first in range(0, len(minor), _BRANCHES_IN_A_ROW)
+        )
         pictures = [_side_by_side(view, row) for row in rows]
         sections.append(Section("The branches that matter little", text, pictures, folded=True))
     return sections
@@ -117,7 +125,7 @@ def _shuffle_section(view: BranchView, above_chance: bool) -> Section:
     of_folds, of_shuffles = branches.recurrence(branches.folds), branches.recurrence(shuffled)
     verdict = "The patterns fall apart, so they come from the labels."
     # The folds share labels with this network, so their patterns recur even in pure noise.
-    if not above_chance or any(other.score >= branches.score for other in shuffled):
+    if not above_chance or any(shuffle.score >= branches.score for shuffle in shuffled):
         verdict = (
             "But the true labels' score is not clear of chance, and folds that share data "
             "agree even on noise. Do not read these patterns as the labels' doing."
@@ -127,7 +135,7 @@ def _shuffle_section(view: BranchView, above_chance: bool) -> Section:
             "That is no clear difference: these patterns may only be the strongest rhythms, or "
             "chance. Do not read them as the labels' doing."
         )
-    reached = listed(score(other.score) for other in shuffled)
+    reached = listed(score(shuffle.score) for shuffle in shuffled)
     text = (
         f"{counted(len(shuffled), 'further network')} learnt from shuffled labels "
         f"(held-out {view.score_name}, on one fold each: {reached}). Their leading branches "
@@ -147,7 +155,7 @@ def _branch_section(view: BranchView, index: int) -> Section:
         f"Importance {branches.importance[index]:z.3f}, stability {branches.stability[index]:.2f}. "
         f"{_reasons(branches, index) or 'No flag.'}"
     )
-    folded = index >= _MOST_UNFOLDED and not flags
+    folded = index >= _MAX_UNFOLDED and not flags
     return Section(title, text, [_readings(view, index)], folded=folded)
 
 
@@ -159,7 +167,7 @@ def _reasons(branches: BranchExplanation, index: int) -> str:
 @as_picture("The map and the spectrum of each of several branches")
 def _side_by_side(view: BranchView, shown: Sequence[int]) -> Figure:
     patterns, fig = view.branches.patterns, figure(3.3, view.caveat, laid_out=False)
-    width, indent = 1 / _IN_A_ROW, 0.05 if view.layout.kind == "bars" else 0
+    width, indent = 1 / _BRANCHES_IN_A_ROW, 0.05 if view.layout.kind == "bars" else 0
     for place, index in enumerate(shown):
         flagged = listed(view.branches.flag_kinds(index))
         left, colour = place * width + 0.03, FLAGGED if flagged else MODEL
@@ -214,16 +222,16 @@ def _readings(view: BranchView, index: int) -> Figure:
 
 @as_picture("The leading branches with true and with shuffled labels, and how much they are alike")
 def _beside_shuffles(view: BranchView, recurrence: Sequence[list[float]]) -> Figure:
-    others = view.branches.shuffled[:_MOST_SHUFFLES]
+    shuffles = view.branches.shuffled[:_MAX_SHUFFLES]
     shown = {"True labels": view.branches.patterns}
-    shown |= {f"Shuffle {i + 1}": other.patterns for i, other in enumerate(others)}
+    shown |= {f"Shuffle {i + 1}": shuffle.patterns for i, shuffle in enumerate(shuffles)}
     fig = figure(4.6, view.caveat)
     parts: Any = fig.subfigures(1, len(shown) + 1, width_ratios=[1] * len(shown) + [1.5])
     *columns, right = parts
     for column, (name, patterns) in zip(columns, shown.items(), strict=True):
         column.suptitle(name, size=10.5, weight="bold" if column is columns[0] else "normal")
-        for index in range(min(LEADING, len(patterns.spatial))):
-            axes = column.add_subplot(LEADING, 1, index + 1)
+        for index in range(min(LEADING_BRANCHES, len(patterns.spatial))):
+            axes = column.add_subplot(LEADING_BRANCHES, 1, index + 1)
             draw_map(axes, view.comparable(patterns.spatial[index]), view.layout)
             axes.set_title(_band(patterns, index), loc="center", size=9)
     axes = right.subplots()
@@ -236,7 +244,7 @@ def _beside_shuffles(view: BranchView, recurrence: Sequence[list[float]]) -> Fig
 
 @as_picture("For each target, the map of the branch that matters most to it")
 def _target_maps(view: BranchView) -> Figure:
-    branches, names = view.branches, view.classes[:_MOST_TARGETS]
+    branches, names = view.branches, view.classes[:_MAX_TARGETS]
     columns = min(len(names), 5)
     rows = -(-len(names) // columns)
     fig = figure(2.5 * rows, view.caveat)
@@ -294,11 +302,17 @@ def _envelope_by_class(axes: Axes, view: BranchView, index: int) -> None:
 def _envelope_by_target(axes: Axes, view: BranchView, index: int) -> None:
     labels, envelope = view.branches.labels, view.branches.envelopes[:, index]
     target = int(view.branches.by_target[index].argmax())
-    values, some = labels[:, target], evenly(len(envelope), _MOST_POINTS)
+    values, sample = labels[:, target], evenly(len(envelope), _MAX_POINTS)
     correlation = (standardised(values) * standardised(envelope)).mean()
     relative_envelope = np.exp(envelope - np.median(envelope))
     axes.plot(
-        values[some], relative_envelope[some], ".", color=MODEL, alpha=0.35, ms=3, rasterized=True
+        values[sample],
+        relative_envelope[sample],
+        ".",
+        color=MODEL,
+        alpha=0.35,
+        ms=3,
+        rasterized=True,
     )
     axes.set(title=f"Envelope (r = {correlation:z.2f})", ylabel="Relative to its median")
     axes.set_xlabel(shorten(view.classes[target]))

@@ -13,7 +13,7 @@ from cortiscope.sources.decoding import DipoleFits, place_name
 from cortiscope.sources.space import SPHERE, SourceSpace
 from decoders.explain.branches import BranchExplanation
 
-_MOST_DRAWN = 6
+_MAX_DRAWN = 6
 _GOOD_FIT = 0.8
 _NAMES = (
     "A place is named by its mm from the point between the ears: left or right, anterior or "
@@ -45,7 +45,7 @@ def dipole_section(dipoles: DipoleFits, branches: BranchExplanation, caveat: str
         ]
         for index in range(len(branches.order))
     ]
-    shown = np.flatnonzero(branches.matters)[:_MOST_DRAWN].tolist()
+    shown = np.flatnonzero(branches.matters)[:_MAX_DRAWN].tolist()
     header = ["Branch", "Place", "Goodness of fit", "One source?", "Flags"]
     picture = _dipoles(dipoles, shown, caveat)
     return Section("Where on the cortex is each branch?", text, [picture], header, rows)

@@ -1,4 +1,4 @@
-"""How the classes' oscillations differ: traces, the paper's PCA, and each descriptor's effect."""
+"""How the classes' oscillations differ: traces, a PCA, and each descriptor's effect."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,7 +27,10 @@ from decoders.statistics.significance import principal_components
 from features.oscillations import table
 from features.oscillations.descriptors import STATISTICS, method_named
 
-_MOST_EFFECTS, _MOST_LOADINGS, _MOST_PANELS, _MOST_TRACES = 15, 10, 4, 4
+_MAX_EFFECTS = 15
+_MAX_LOADINGS = 10
+_MAX_PANELS = 4
+_MAX_TRACES = 4
 _UNITS = {
     "rate": "Events a minute",
     "occupancy": "Share of the time",
@@ -60,7 +63,7 @@ def descriptor_sections(
             p_value(row.p_value),
             p_value(row.p_corrected),
         ]
-        for row in differences.head(max(differing, _MOST_EFFECTS)).itertuples()
+        for row in differences.head(max(differing, _MAX_EFFECTS)).itertuples()
     ]
     return [
         Section(
@@ -71,7 +74,7 @@ def descriptor_sections(
             "interval is not corrected, and the largest of many effects are overestimates. A "
             "spread is an interquartile range.",
             [
-                _effects(differences.head(_MOST_EFFECTS), caveat),
+                _effects(differences.head(_MAX_EFFECTS), caveat),
                 _values(tests, classes, caveat),
             ],
         ),
@@ -130,7 +133,7 @@ def _effects(differences: pd.DataFrame, caveat: str) -> Figure:
 
 @as_picture("Each subject's value of the leading descriptors")
 def _values(tests: DescriptorTests, classes: Sequence[str], caveat: str) -> Figure:
-    names, fig = tests.differences["descriptor"][:_MOST_PANELS], figure(2.7, caveat)
+    names, fig = tests.differences["descriptor"][:_MAX_PANELS], figure(2.7, caveat)
     jitter = np.random.default_rng(0).uniform(-0.17, 0.17, len(tests.labels))
     for axes, name in zip(fig.subplots(1, len(names)), names, strict=True):
         for k, colour in enumerate(class_colours(len(classes))):
@@ -164,7 +167,7 @@ def _components(tests: DescriptorTests, classes: Sequence[str], caveat: str) -> 
     )
     panels["map"].legend(frameon=True)
     for k, of_component in enumerate(loadings.T):
-        axes, top = panels[str(k)], np.argsort(-np.abs(of_component))[:_MOST_LOADINGS]
+        axes, top = panels[str(k)], np.argsort(-np.abs(of_component))[:_MAX_LOADINGS]
         axes.barh(range(len(top)), of_component[top], color=BASELINE)
         axes.set_yticks(
             range(len(top)), [shorten(name, 30) for name in tests.means.columns[top]], size=8
@@ -181,7 +184,7 @@ def _traces(
     cohort = replace(cohort, examples=replace(cohort.examples, windows=comparison.windows))
     cohort = cohort.subset(subsample_to_fit_memory(describer, cohort.examples))
     examples, method = cohort.examples, method_named(describer.detector)(**describer.settings)
-    classes, shape = examples.classes[:_MOST_TRACES], (len(describer.bands), len(STATISTICS))
+    classes, shape = examples.classes[:_MAX_TRACES], (len(describer.bands), len(STATISTICS))
     features = describer(examples.windows)
     features = features.reshape(*features.shape[:2], *shape)[..., STATISTICS.index("occupancy")]
     channel = int(features[..., -1].mean(axis=0).argmax())

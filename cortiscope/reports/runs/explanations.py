@@ -34,7 +34,8 @@ _NOT_CHECKED = (
 
 def explanation_sections(explanations: Explanations) -> list[Section]:
     cohort, names = explanations.cohort, explanations.layout.names
-    caveat, sections = figure_caveat(cohort.simulated, cohort.examples.calibrated), []
+    caveat = figure_caveat(cohort.simulated, cohort.examples.calibrated)
+    sections = []
     if explanations.source_space:
         sections.append(courses_section(explanations.source_space, names, caveat))
     for number, member in enumerate(explanations.members):
@@ -64,18 +65,20 @@ def artefact_answer(explanations: Explanations) -> str:
 
 
 def _member_sections(explanations: Explanations, number: int, caveat: str) -> list[Section]:
-    member, layout, sections = explanations.members[number], explanations.layout, []
+    member = explanations.members[number]
+    layout = explanations.layout
+    sections = []
     examples = explanations.cohort.examples
     score_name = SCORE_NAMES[headline(examples.labels)]
     if branches := member.branches:
         limit = member.sampling.max_frequency
         view = BranchView(branches, layout, explanations.sensors, examples.classes, limit, caveat)
-        sections += branch_sections(view, explanations.above_chance and member.judged)
+        sections += branch_sections(view, explanations.above_chance and member.may_beat_chance)
         if dipoles := explanations.dipoles.get(number):
             sections.insert(1, dipole_section(dipoles, branches, caveat))
     if member.features:
         sections += feature_sections(
-            member.features, layout, examples.classes, member.judged, caveat
+            member.features, layout, examples.classes, member.may_beat_chance, caveat
         )
     if member.occlusion:
         sections += _occlusion_sections(member, layout, score_name, caveat)
@@ -84,7 +87,7 @@ def _member_sections(explanations: Explanations, number: int, caveat: str) -> li
 
 def _answer(member: MemberExplanation, channels: Sequence[str]) -> str:
     """Return nothing if no rule applies to these channels."""
-    if member.branches and (member.judged or member.weight == 1):
+    if member.branches and (member.may_beat_chance or member.weight == 1):
         return _branch_answer(member.branches, channels)
     reasons: dict[str, str] = {}
     if member.occlusion:
@@ -92,11 +95,13 @@ def _answer(member: MemberExplanation, channels: Sequence[str]) -> str:
             reason = f"it takes {part.share:.0%} of its output from where that would show"
             reasons[kind] = reason if part.relied_on else ""
     if features := member.features:
-        for suspect in features.suspects:
-            reasons.setdefault(suspect.kind, "")
-            if suspect.flagged:
-                reasons[suspect.kind] = f"it closely follows {features.name_of(suspect, channels)}"
-    if (reasons or member.branches) and not member.judged:
+        for artefact in features.artefacts:
+            reasons.setdefault(artefact.kind, "")
+            if artefact.flagged:
+                reasons[artefact.kind] = (
+                    f"it closely follows {features.name_of(artefact, channels)}"
+                )
+    if (reasons or member.branches) and not member.may_beat_chance:
         return "The score is not clear of chance, so what the model follows was not judged."
     return " ".join(
         f"Flagged for {kind}: {reason}." if reason else f"Not flagged for {kind}."
@@ -105,7 +110,8 @@ def _answer(member: MemberExplanation, channels: Sequence[str]) -> str:
 
 
 def _branch_answer(branches: BranchExplanation, channels: Sequence[str]) -> str:
-    matter, places = np.flatnonzero(branches.matters).tolist(), dict[str, dict[str, None]]()
+    matter = np.flatnonzero(branches.matters).tolist()
+    places = dict[str, dict[str, None]]()
     for row in matter:
         for kind in branches.flag_kinds(row):
             places.setdefault(kind, {})[channels[branches.patterns.strongest[row]]] = None
@@ -144,7 +150,7 @@ def _occlusion_sections(
     )
     if occlusion.group_size > 1:
         text += f" Up to {occlusion.group_size} successive channels were occluded together."
-    if not member.judged:
+    if not member.may_beat_chance:
         text += " The score is not clear of chance, so these shares may be noise."
     picture = _shares(member, layout, caveat)
     title = "Which channels and bands does it use?"
@@ -160,7 +166,7 @@ def _occlusion_sections(
     rows = [
         [
             kind.capitalize(),
-            "Yes" if member.judged and part.relied_on else "No",
+            "Yes" if member.may_beat_chance and part.relied_on else "No",
             f"{part.share:z.0%}",
             f"{part.error:.0%}",
             score(part.score),

@@ -1,4 +1,4 @@
-"""What a model of features by channel and band learnt, and the basis and course of its BAFs."""
+"""What a model of features by channel and band learnt, and its BAFs' basis and heat map."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -35,17 +35,19 @@ EXPOSURE = (
     f"The eyes move the channels beside them up to {EYE_HZ:g} Hz. Muscle moves the rim of the "
     f"scalp from {NEAR_MUSCLE_HZ:g} Hz, and all of it from {MUSCLE_HZ:g} Hz."
 )
-_MOST_MAPS, _MOST_CHANNEL_NAMES, _MOST_TILES = 6, 64, 200
+_MAX_MAPS = 6
+_MAX_CHANNEL_NAMES = 64
+_MAX_TILES = 200
 
 
 def feature_sections(
     features: FeatureExplanation,
     layout: ChannelLayout,
     classes: Sequence[str],
-    judged: bool,
+    may_beat_chance: bool,
     caveat: str,
 ) -> list[Section]:
-    """Nothing is flagged unless the model is `judged`."""
+    """Nothing is flagged unless the model `may_beat_chance`."""
     by_extractor = np.split(np.arange(len(features.edges)), np.cumsum(features.counts)[:-1])
     maps = [
         _pattern_maps(
@@ -64,7 +66,7 @@ def feature_sections(
     ]
     return [
         *_overview(features, layout, classes, caveat),
-        *_suspects(features, layout.names, judged),
+        *_artefact_sections(features, layout.names, may_beat_chance),
         Section(
             "Which features matter?",
             "How closely each feature follows the model's output on its training data. The "
@@ -137,8 +139,10 @@ def _overview(
     ]
 
 
-def _suspects(features: FeatureExplanation, channels: Sequence[str], judged: bool) -> list[Section]:
-    if not features.suspects:
+def _artefact_sections(
+    features: FeatureExplanation, channels: Sequence[str], may_beat_chance: bool
+) -> list[Section]:
+    if not features.artefacts:
         return []
     text = (
         f"{EXPOSURE} A model that beats chance is flagged if such a feature is the closest of its "
@@ -148,13 +152,13 @@ def _suspects(features: FeatureExplanation, channels: Sequence[str], judged: boo
     )
     rows = [
         [
-            suspect.kind.capitalize(),
-            "Yes" if judged and suspect.flagged else "No",
-            features.name_of(suspect, channels),
-            score(suspect.correlation),
-            score(suspect.auc_without),
+            artefact.kind.capitalize(),
+            "Yes" if may_beat_chance and artefact.flagged else "No",
+            features.name_of(artefact, channels),
+            score(artefact.correlation),
+            score(artefact.auc_without),
         ]
-        for suspect in features.suspects
+        for artefact in features.artefacts
     ]
     header = ["Artefact", "Flagged", "Closest such feature", "Correlation", "Held-out AUC without"]
     return [Section("Brain or artefact?", text, header=header, rows=rows)]
@@ -183,10 +187,10 @@ def _pattern_maps(
     patterns: Array, bands: Array, channels: Sequence[str], classes: Sequence[str], caveat: str
 ) -> Figure:
     classes = [shorten(name) for name in classes]
-    maps = [(k, f"Red is higher in {name}") for k, name in enumerate(classes)][:_MOST_MAPS]
+    maps = [(k, f"Red is higher in {name}") for k, name in enumerate(classes)][:_MAX_MAPS]
     if len(classes) == 2:
         maps = [(1, f"Red is higher in {classes[1]}, and blue in {classes[0]}")]
-    named, across = min(len(channels), _MOST_CHANNEL_NAMES), min(len(maps), 3)
+    named, across = min(len(channels), _MAX_CHANNEL_NAMES), min(len(maps), 3)
     down = -(-len(maps) // across)
     fig = figure(0.7 + down * max(0.9 + 0.14 * named, 1.3), caveat)
     panels = [fig.add_subplot(down, across, place + 1) for place in range(len(maps))]
@@ -226,7 +230,7 @@ def _tiling(projection: Projection, caveat: str) -> Figure:
         label = f"{width:.3g} Hz wide"
         axes.bar(lows, seconds, width, align="edge", color=shade, edgecolor="white", label=label)
         if projection.decomposition != "cosine":  # whose atoms all span the window
-            cuts = np.arange(0, seconds, 1 / (2 * width))[1:_MOST_TILES]
+            cuts = np.arange(0, seconds, 1 / (2 * width))[1:_MAX_TILES]
             times, starts = (grid.ravel() for grid in np.meshgrid(cuts, lows))
             # One broken line is far quicker to write than a line for each tile.
             across = starts[:, np.newaxis] + [0, width, np.nan]

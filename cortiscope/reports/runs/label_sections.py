@@ -32,13 +32,13 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.page import Section
 from cortiscope.studies.covariates import Covariate
-from cortiscope.training.label_results import LabelResult, Smoothing, Units
+from cortiscope.training.label_results import LabelResult, ScoredUnits, Smoothing
 from features.arrays import Array, evenly
 
 _GUESSES = {"accuracy": " (always the commonest class)", "r2": " (always the mean)"}
-_MOST_TARGET_PANELS = 8
-_MOST_WINDOWS_IN_TIME = 600
-_MOST_POINTS = 2000
+_MAX_TARGET_PANELS = 8
+_MAX_WINDOWS_IN_TIME = 600
+_MAX_POINTS = 2000
 
 
 def label_sections(result: LabelResult, caveat: str) -> list[Section]:
@@ -111,7 +111,7 @@ def _error_section(result: LabelResult, caveat: str) -> Section:
 def _target_section(result: LabelResult, caveat: str) -> Section:
     table = result.cohort.table
     longest = max(table.groupby("row").indices.values(), key=len)
-    middle = longest[max(len(longest) - _MOST_WINDOWS_IN_TIME, 0) // 2 :][:_MOST_WINDOWS_IN_TIME]
+    middle = longest[max(len(longest) - _MAX_WINDOWS_IN_TIME, 0) // 2 :][:_MAX_WINDOWS_IN_TIME]
     file = PurePath(table["path"].iloc[middle[0]]).name
     rows = [
         [
@@ -124,7 +124,7 @@ def _target_section(result: LabelResult, caveat: str) -> Section:
     return Section(
         "How closely does it follow?",
         f"Left: the middle of {file}. Right: each estimate against the truth.",
-        [_courses(result, middle, caveat)],
+        [_time_courses(result, middle, caveat)],
         ["Target", "Correlation", "Band power", "R²", "RMS error"],
         rows,
     )
@@ -224,7 +224,7 @@ def _errors(result: LabelResult, caveat: str) -> Figure:
     return picture
 
 
-def _roc(axes: Axes, units: Units, classes: Sequence[str]) -> None:
+def _roc(axes: Axes, units: ScoredUnits, classes: Sequence[str]) -> None:
     labels, binary = units.labels, len(classes) == 2
     curves = [
         (1, units.outputs, MODEL, "Model"),
@@ -250,7 +250,8 @@ def _subject_scores(result: LabelResult, caveat: str) -> Figure:
     subjects, key = result.subject_scores, result.headline.score
     chance = result.chance(key)
     if key == "auc" and any(np.isnan(scores[key]) for scores in subjects.values()):
-        key, chance = "accuracy", 1 / len(result.names)  # A subject with one label has no AUC.
+        key = "accuracy"
+        chance = 1 / len(result.names)  # A subject with one label has no AUC.
     names = sorted(subjects, key=lambda name: subjects[name][key])
     model, baseline = (np.array([subjects[n][k] for n in names]) for k in (key, f"baseline_{key}"))
     picture = figure(3.2, caveat)
@@ -301,12 +302,12 @@ def _mean_probabilities(result: LabelResult, caveat: str) -> Figure:
 
 
 @as_picture("Each target and its estimate, over time and against each other")
-def _courses(result: LabelResult, shown: Array, caveat: str) -> Figure:
+def _time_courses(result: LabelResult, shown: Array, caveat: str) -> Figure:
     cohort, examples = result.cohort, result.cohort.examples
-    names = examples.classes[:_MOST_TARGET_PANELS]
+    names = examples.classes[:_MAX_TARGET_PANELS]
     picture = figure(0.7 + (2.0 if len(names) == 1 else 1.5) * len(names), caveat)
     panels = picture.subplots(len(names), 2, sharey="row", width_ratios=[4, 1], squeeze=False)
-    times, some = examples.layout.stop[shown], evenly(len(examples.labels), _MOST_POINTS)
+    times, sample = examples.layout.stop[shown], evenly(len(examples.labels), _MAX_POINTS)
     steps = np.diff(times)
     gaps = 1 + np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf))
     for k, (left, right) in enumerate(panels):
@@ -318,7 +319,7 @@ def _courses(result: LabelResult, shown: Array, caveat: str) -> Figure:
         left.set_ylabel(f"{name} ({unit})" if unit else name)
         left.margins(x=0)
         right.plot(
-            true[some], estimates[some], ".", color=MODEL, alpha=0.3, ms=2.5, rasterized=True
+            true[sample], estimates[sample], ".", color=MODEL, alpha=0.3, ms=2.5, rasterized=True
         )
         right.plot(*[[true.min(), true.max()]] * 2, ":", color=CHANCE)
     panels[0, 0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)

@@ -177,7 +177,9 @@ def _evidence(run: RunResult) -> list[Section]:
 
 def _finding(run: RunResult, selection: str | None) -> str:
     """A sweep's `selection` stands in for the scores. It comes first, to be replaced later."""
-    scored, disclaimer, beware = run.scored, [], []
+    scored = run.scored
+    disclaimer = []
+    beware = []
     if isinstance(scored, WordResult) and (scored.flags or scored.confounds):
         disclaimer.append("This study is no evidence of decoding words from the brain.")
     if selection:
@@ -194,7 +196,9 @@ def _finding(run: RunResult, selection: str | None) -> str:
 
 
 def _facts(run: RunResult) -> Facts:
-    scored, key, answers = run.scored, run.scored.headline.ranked_by, []
+    scored = run.scored
+    key = run.scored.headline.ranked_by
+    answers = []
     facts = {
         Fact.VALIDATION: _validation(scored, run.novelty),
         Fact.BASELINE: (
@@ -218,7 +222,8 @@ def _people(scored: TaskResult) -> str:
 
 
 def _state_finding(result: StateResult, novelty: Novelty | None) -> str:
-    stability, scores = result.model.values["stability"], ""
+    stability = result.model.values["stability"]
+    scores = ""
     if not math.isnan(stability) and result.cross_validated:
         scores = (
             f" In held-out {HELD_OUT[result.split.by]} their stability is {stability:z.2f} "

@@ -39,9 +39,9 @@ from decoders.states import clustering, dynamics
 from decoders.states.timing import by_recording
 from features.arrays import evenly
 
-_MOST_CHANNEL_NAMES = 22
-_MOST_RECORDINGS = 40
-_MOST_POINTS = 3000
+_MAX_CHANNEL_NAMES = 22
+_MAX_RECORDINGS = 40
+_MAX_POINTS = 3000
 _LEAVES = 30
 
 
@@ -50,7 +50,7 @@ def state_sections(result: StateResult, predictor: Predictor, caveat: str) -> li
     if result.choice:
         sections.append(_count_section(result, result.choice, caveat))
     sections += [
-        *_course_sections(result, predictor, caveat),
+        *_timeline_sections(result, predictor, caveat),
         _dwell_section(result, caveat),
         _sequence_section(result),
         *_stability_sections(result, caveat),
@@ -89,7 +89,7 @@ def _count_section(result: StateResult, choice: CountChoice, caveat: str) -> Sec
     return Section("How many states are there?", text, [_counts(result, choice, caveat)])
 
 
-def _course_sections(result: StateResult, predictor: Predictor, caveat: str) -> list[Section]:
+def _timeline_sections(result: StateResult, predictor: Predictor, caveat: str) -> list[Section]:
     text = "Each window's state, judged with hindsight."
     if not result.cross_validated:
         text = "Each window's state, as the predictor gives it."
@@ -97,14 +97,14 @@ def _course_sections(result: StateResult, predictor: Predictor, caveat: str) -> 
     members, hop = result.subject_windows, result.pipeline.hop
     shown = [list(members)[index] for index in evenly(len(members), 3)]
     centred = features_alone(result.projection, centred=True)
-    course = join_timelines(
+    joined = join_timelines(
         [(shorten(name, 16), members[name]) for name in shown],
         hop,
         partial(features_of, centred, result.cohort.examples),
-        {"State": result.division.path},
+        {"State": result.segmentation.path},
     )
     text = "Each person's own mean is taken away."
-    maps = heat_map.heat_map_sections(predictor, result.projection, course, text, caveat)
+    maps = heat_map.heat_map_sections(predictor, result.projection, joined, text, caveat)
     return [timeline, *maps]
 
 
@@ -126,7 +126,8 @@ def _dwell_section(result: StateResult, caveat: str) -> Section:
 
 
 def _sequence_section(result: StateResult) -> Section:
-    title, sequences = "Do sequences of states recur?", result.sequences
+    title = "Do sequences of states recur?"
+    sequences = result.sequences
     if len(result.names) < 3:
         return Section(title, "Two states can only alternate, so there is nothing to test.")
     if not sequences:
@@ -243,7 +244,7 @@ def _with_interval(scores: Scores, key: str) -> str:
 @as_picture("Each state's mean features, by channel and frequency")
 def _profile_maps(result: StateResult, caveat: str) -> Figure:
     names, channels, bands = result.names, result.pipeline.inputs, result.projection.bands
-    named = min(len(channels), _MOST_CHANNEL_NAMES)
+    named = min(len(channels), _MAX_CHANNEL_NAMES)
     across = 2 if len(names) in (2, 4) else 3
     down = -(-len(names) // across)
     picture = figure(0.3 + down * max(0.9 + 0.14 * named, 1.5), caveat)
@@ -286,8 +287,8 @@ def _counts(result: StateResult, choice: CountChoice, caveat: str) -> Figure:
     gaps.set_ylim(min(gaps.get_ylim()[0], 0), 1.45 * gaps.get_ylim()[1])  # room for the legend
     gaps.legend(fontsize=7.5, loc="upper left", ncols=2, columnspacing=0.8)
 
-    some = evenly(len(result.division.path), _MOST_POINTS)
-    points, path = choice.points[some], result.division.path[some]
+    sample = evenly(len(result.segmentation.path), _MAX_POINTS)
+    points, path = choice.points[sample], result.segmentation.path[sample]
     colours = class_colours(count)
     if points.shape[1] > 1:
         cloud.scatter(*points.T[:2], 5, [colours[k] for k in path], lw=0, rasterized=True)
@@ -304,14 +305,14 @@ def _counts(result: StateResult, choice: CountChoice, caveat: str) -> Figure:
 def _timelines(result: StateResult, caveat: str) -> Figure:
     table, hop = result.cohort.table, result.pipeline.hop
     recordings = by_recording(result.cohort.examples.layout)
-    shown = [recordings[index] for index in evenly(len(recordings), _MOST_RECORDINGS)]
+    shown = [recordings[index] for index in evenly(len(recordings), _MAX_RECORDINGS)]
     middles = table["onset"].to_numpy() + result.pipeline.window / 2
     longest = max(middles[index].max() for index in shown) + hop
     width, count = hop * np.ceil(longest / hop / MAX_COLUMNS), len(result.names)
     votes = np.zeros((len(shown), int(longest / width) + 1, count), dtype=int)
     for row, index in zip(votes, shown, strict=True):
         np.add.at(
-            row, ((middles[index] / width + 1e-3).astype(int), result.division.path[index]), 1
+            row, ((middles[index] / width + 1e-3).astype(int), result.segmentation.path[index]), 1
         )
     picture, (seconds, unit) = figure(1.3 + 0.2 * len(shown), caveat), time_unit(longest)
     axes, end = picture.subplots(), votes.shape[1] * width / seconds
@@ -319,15 +320,19 @@ def _timelines(result: StateResult, caveat: str) -> Figure:
     axes.hlines(range(1, len(shown)), 0, end, color="white", linewidth=1.5)
     names = [shorten(PurePath(table["path"].iloc[index[0]]).name) for index in shown]
     axes.set_yticks(np.arange(len(shown)) + 0.5, names, size=8)
-    some = f"{len(shown)} of {len(recordings)} recordings. " if len(shown) < len(recordings) else ""
-    axes.set(xlabel=f"Time ({unit})", title=f"{some}Grey means no usable window")
+    prefix = (
+        f"{len(shown)} of {len(recordings)} recordings. " if len(shown) < len(recordings) else ""
+    )
+    axes.set(xlabel=f"Time ({unit})", title=f"{prefix}Grey means no usable window")
     class_legend(picture, result.names)
     return picture
 
 
 @as_picture("How long visits last, and the matrix of transitions")
 def _dwell_and_transitions(result: StateResult, caveat: str) -> Figure:
-    visits, names, picture = result.visits, result.names, figure(4.0, caveat)
+    visits = result.visits
+    names = result.names
+    picture = figure(4.0, caveat)
     left, right = picture.subplots(1, 2)
     for k, colour in enumerate(class_colours(len(names))):
         dwells, times = np.unique(visits.windows[visits.state == k], return_counts=True)
@@ -345,7 +350,9 @@ def _dwell_and_transitions(result: StateResult, caveat: str) -> Figure:
 
 @as_picture("Each subject's time in each state, and the states' stability in them")
 def _subjects(result: StateResult, caveat: str) -> Figure:
-    people, names, picture = result.subject_scores, result.names, figure(4.4, caveat)
+    people = result.subject_scores
+    names = result.names
+    picture = figure(4.4, caveat)
     upper, lower = picture.subplots(2, 1, sharex=True)
     places, shares = np.arange(len(people)), np.array([*result.subject_shares.values()])
     for k, colour in enumerate(class_colours(len(names))):

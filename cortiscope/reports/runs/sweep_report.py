@@ -1,8 +1,8 @@
 """What a sweep says of its jobs: side by side on its page, and in each job's own report and card.
 
-The page follows figure 39 of the dissertation. The best of many scores is high by luck, so only
-subjects who had no part in the choice can confirm it. A job is marked with its selection when it is
-written, and again once the sweep has ranked it.
+The page follows figure 39 of Ossadtchi's dissertation (2022). The best of many scores is high by
+luck, so only subjects who had no part in the choice can confirm it. A job is marked with its
+selection when it is written, and again once the sweep has ranked it.
 """
 
 import re
@@ -36,9 +36,9 @@ _VALIDATION = (
     "Each job is shown beside chance and a baseline of band power. Its own report, linked below, "
     "says how it was validated, and whether it may have used artefacts."
 )
-_ANEW = "To score all as today, repeat the command with another out."
-_MOST_DRAWN = 40
-_LONGEST_NAME = 50
+_RESCORE_ADVICE = "To score all as today, repeat the command with another out."
+_MAX_DRAWN = 40
+_MAX_NAME_LENGTH = 50
 FEWEST_SUBJECTS = 5
 """With fewer set aside, no score can be told from chance."""
 
@@ -66,7 +66,7 @@ class Confirmation(NamedTuple):
     subjects: list[str]
     run: RunSummary
     winners: int
-    """How many different winners they have judged, as the sweep was extended."""
+    """How many different winners were scored on them, as the sweep was extended."""
 
 
 def table(jobs: Sequence[Job]) -> list[list[str]]:
@@ -121,10 +121,13 @@ def cautions(
     if earlier:
         notes.append(
             f"An earlier version of cortiscope scored {counted(len(earlier), 'job')} in another "
-            f"way, so the ranking leaves out: {listed((job.folder for job in earlier), 8)}. {_ANEW}"
+            f"way, so the ranking leaves out: {listed((job.folder for job in earlier), 8)}. "
+            f"{_RESCORE_ADVICE}"
         )
     elif best.scoring != SCORING:
-        notes.append(f"An earlier version of cortiscope scored these jobs in another way. {_ANEW}")
+        notes.append(
+            f"An earlier version of cortiscope scored these jobs in another way. {_RESCORE_ADVICE}"
+        )
     return notes
 
 
@@ -141,8 +144,8 @@ def sweep_report(
     )
     (header, *rows), best = table(jobs), jobs[0]
     text = "Lines are 95% intervals, each for one job alone."
-    if len(jobs) > _MOST_DRAWN:
-        text += f" The figure shows the best {_MOST_DRAWN}."
+    if len(jobs) > _MAX_DRAWN:
+        text += f" The figure shows the best {_MAX_DRAWN}."
     picture = _scores(jobs, confirmed, ", ".join(badges))
     sections = [Section("How do the settings compare?", text, [picture], header, _linked(rows))]
     notes = cautions(jobs, confirmed, earlier)
@@ -164,7 +167,7 @@ def sweep_report(
             )
         )
     facts = {Fact.VALIDATION: _VALIDATION}
-    name = best.settings if 0 < len(best.settings) <= _LONGEST_NAME else f"job {best.folder}"
+    name = best.settings if 0 < len(best.settings) <= _MAX_NAME_LENGTH else f"job {best.folder}"
     return render("Sweep report", finding(jobs, confirmed, name), badges, notes, sections, facts)
 
 
@@ -240,7 +243,7 @@ def _confirmed_score(confirmed: RunSummary, winners: int) -> str:
 
 
 def _selection(run: RunSummary, summary: str, **facts: Any) -> Selection:
-    return {**facts, "summary": summary, "finding": " ".join([summary, *_doubts(run)])}
+    return {**facts, "summary": summary, "finding": " ".join([summary, *_caveats(run)])}
 
 
 def _score_of(run: RunSummary) -> str:
@@ -252,11 +255,11 @@ def _people(run: RunSummary) -> str:
     return counted_people(len(run.subjects), run.simulated, run.scored_by)
 
 
-def _doubts(run: RunSummary) -> list[str]:
+def _caveats(run: RunSummary) -> list[str]:
     if run.states and run.scoring == SCORING:
         return [described_states(run.states, _people(run), run.new_subjects)]
-    doubts = [f"It may rely on artefacts: {listed(run.flags)}."] if run.flags else []
-    return [*doubts, confound_warning(run.confounds)] if run.confounds else doubts
+    caveats = [f"It may rely on artefacts: {listed(run.flags)}."] if run.flags else []
+    return [*caveats, confound_warning(run.confounds)] if run.confounds else caveats
 
 
 def _linked(rows: list[list[str]]) -> list[list[str]]:
@@ -273,8 +276,13 @@ def _confirmation(best: Job, confirmed: Confirmation) -> Section:
     else:
         text += "Earlier winners were scored on them too. To confirm this one, record new subjects."
     rows = [
-        [_link(folder, "report.html"), whose, score(run.score, run.interval), score(run.baseline)]
-        for folder, whose, run in (
+        [
+            _link(folder, "report.html"),
+            subjects,
+            score(run.score, run.interval),
+            score(run.baseline),
+        ]
+        for folder, subjects, run in (
             (best.folder, f"{len(best.run.subjects)}, which chose it", best.run),
             (confirmed.folder, f"{len(confirmed.subjects)}, set aside", confirmed.run),
         )
@@ -289,12 +297,12 @@ def _link(folder: str, file: str) -> str:
 
 @as_picture("Each job's score with its interval, beside its baseline")
 def _scores(jobs: Sequence[Job], confirmed: Confirmation | None, caveat: str) -> Figure:
-    jobs = jobs[:_MOST_DRAWN]
+    jobs = jobs[:_MAX_DRAWN]
     labels = [job.settings for job in jobs]
-    if max(map(len, labels)) > _LONGEST_NAME:  # The table has the keys.
+    if max(map(len, labels)) > _MAX_NAME_LENGTH:  # The table has the keys.
         labels = [re.sub(r"(^| )[+\w.]+=", ", ", label).removeprefix(", ") for label in labels]
     shown = [
-        (f"{shorten(job.folder)}: {shorten(label, _LONGEST_NAME)}".rstrip(": "), job.run, MODEL)
+        (f"{shorten(job.folder)}: {shorten(label, _MAX_NAME_LENGTH)}".rstrip(": "), job.run, MODEL)
         for job, label in zip(jobs, labels, strict=True)
     ]
     if confirmed:
@@ -304,7 +312,9 @@ def _scores(jobs: Sequence[Job], confirmed: Confirmation | None, caveat: str) ->
     model, baseline, low, high = np.array(
         [[run.score, run.baseline, *run.interval] for run in runs], dtype=float
     ).T
-    axes, chance, first = picture.subplots(), jobs[0].run.chance, int(bool(confirmed))
+    axes = picture.subplots()
+    chance = jobs[0].run.chance
+    first = int(bool(confirmed))
     axes.hlines(places, low, high, colors=list(colours))
     if confirmed:
         axes.plot(model[0], 0, "D", color=colours[0], label="Set aside", zorder=3)

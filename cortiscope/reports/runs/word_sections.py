@@ -28,12 +28,12 @@ from cortiscope.reports.runs.label_sections import score_section
 from cortiscope.training.word_controls import Controls, PauseTest
 from cortiscope.training.word_study import ends_of
 from cortiscope.training.words import DecodedSound, WordDecoding, WordResult
-from decoders.decisions import TOLERANCE
+from decoders.decisions import TOLERANCE_SECONDS
 from features.arrays import Array
 from features.speech.contamination import MAX_LEAK_SCORE, MIN_BANDWIDTH_HZ, Leakage
 from features.speech.representations import mel_edges
 
-_MOST_ELECTRODE_NAMES = 40
+_MAX_ELECTRODE_NAMES = 40
 _EXCERPT_SECONDS = 15.0
 _REPRESENTATIONS = {
     "mel": "log-mel spectrogram",
@@ -147,9 +147,9 @@ def _spotting_section(result: WordResult, caveat: str) -> Section:
     text = (
         f"A window slides over the held-out time, every {decoding.pipeline.hop:g} s. A word is "
         f"given where its probability, smoothed over {decoding.spotter.smoothing:g} s, peaks above "
-        f"the threshold. It is right if that word began within {TOLERANCE:g} s. The delay is the "
-        "median time from a word's onset to the decision. The threshold was set beforehand; one "
-        "that you choose from these curves will do a little worse on new data."
+        f"the threshold. It is right if that word began within {TOLERANCE_SECONDS:g} s. The "
+        "delay is the median time from a word's onset to the decision. The threshold was set "
+        "beforehand; one that you choose from these curves will do a little worse on new data."
     )
     values = (
         spotting.threshold,
@@ -168,7 +168,8 @@ def _spotting_section(result: WordResult, caveat: str) -> Section:
 
 
 def _sound_section(decoding: WordDecoding, caveat: str) -> Section:
-    title, sound = "Can it reconstruct the sound?", decoding.sound
+    title = "Can it reconstruct the sound?"
+    sound = decoding.sound
     if sound is None:
         return Section(
             title, "No sound was decoded: that needs model=speech, and audio in two folds."
@@ -210,7 +211,9 @@ def _errors(result: WordResult, caveat: str) -> Figure:
 
 @as_picture("Precision against recall, and recall against false words, as the threshold moves")
 def _curves(result: WordResult, caveat: str) -> Figure:
-    picture, curve, chosen = figure(3.1, caveat), result.spotting_curve, result.spotting._asdict()
+    picture = figure(3.1, caveat)
+    curve = result.spotting_curve
+    chosen = result.spotting._asdict()
     left, right = picture.subplots(1, 2)
     for axes, x, y in ((left, "recall", "precision"), (right, "false_per_minute", "recall")):
         axes.plot(curve[x], curve[y], ".-", color=MODEL, label="Thresholds from 0.02 to 0.98")
@@ -275,10 +278,13 @@ def _sound(decoding: WordDecoding, sound: DecodedSound, caveat: str) -> Figure:
     true, decoded = sound.true, sound.decoded
     known = np.isfinite(true + decoded).all(axis=1)
     index, words = _excerpt_windows(decoding, known)
-    mel, unit = target.representation == "mel", "dB of full scale"
+    mel = target.representation == "mel"
+    unit = "dB of full scale"
     if not mel:  # Each coefficient has a scale of its own.
         centre, sd = np.nanmean(true, axis=0), np.nanstd(true, axis=0) + 1e-12
-        true, decoded, unit = (true - centre) / sd, (decoded - centre) / sd, "SDs"
+        true = (true - centre) / sd
+        decoded = (decoded - centre) / sd
+        unit = "SDs"
     onsets = decoding.utterances.sliding["onset"].to_numpy()[index]
     columns = np.round((onsets - onsets[0]) / pipeline.hop).astype(int)
     first = onsets[0] + sound.moments[0] - decoding.utterances.windows.starts[0] / pipeline.sfreq
@@ -315,7 +321,7 @@ def _sound(decoding: WordDecoding, sound: DecodedSound, caveat: str) -> Figure:
 
 
 def _name_electrodes(axes: Axes, names: list[str], width: int) -> None:
-    step = -(-len(names) // _MOST_ELECTRODE_NAMES)
+    step = -(-len(names) // _MAX_ELECTRODE_NAMES)
     shown = [shorten(name, 12) for name in names[::step]]
     rotation = 90 if len(" ".join(shown)) > width else 0
     axes.set_xticks(range(0, len(names), step), shown, rotation=rotation)

@@ -22,11 +22,14 @@ from decoders.networks.stages import fit_name, inner_fold, run_stage
 from decoders.training import Schedule, Training
 from features.arrays import Array, evenly, standardised
 
-_MOST_WINDOWS, _MOST_SHORT_WINDOWS, _MOST_VALUES = 1000, 3000, 10**8
+_MAX_WINDOWS = 1000
+_MAX_SHORT_WINDOWS = 3000
+_MAX_VALUES = 10**8
 # A continuous target is first compared with the power of this many seconds before it.
-_RECENT = 0.25
-_HEAD_PENALTY, _HEAD_STEP = 0.3, 0.15
-_TEMPORAL_ANCHOR = 0.01
+_RECENT_SECONDS = 0.25
+_HEAD_PENALTY = 0.3
+_HEAD_STEP = 0.15
+_TEMPORAL_STEP_PENALTY = 0.01
 # Silences spare branches, which would otherwise learn the training set's noise.
 _GROUP_LASSO = 0.02
 _VALIDATION_SAMPLES = 400_000
@@ -90,7 +93,7 @@ class EnvelopeLearner(Learner):
             most = max(_VALIDATION_SAMPLES // validation.windows.samples, 100)
             validation = validation.subset(evenly(len(validation.labels), most))
         self.examples, self.validation = examples, validation
-        self._anchor = prior_of(examples).anchor
+        self._spatial_penalty = prior_of(examples).step_penalty
         self._means: Tensor | None = None
 
     @property
@@ -111,8 +114,8 @@ class EnvelopeLearner(Learner):
             loss = functional.mse_loss(scores, labels)
         else:
             loss = functional.cross_entropy(functional.pad(scores, (self._implied, 0)), labels)
-        loss = loss + self._anchor * self.steps["spatial"].square().sum()
-        loss = loss + _TEMPORAL_ANCHOR * self.steps["temporal"].square().sum()
+        loss = loss + self._spatial_penalty * self.steps["spatial"].square().sum()
+        loss = loss + _TEMPORAL_STEP_PENALTY * self.steps["temporal"].square().sum()
         by_branch = self.network.head.weight.unflatten(1, latest.shape[1:])
         sizes = (by_branch.square().sum(dim=(0, 2)) + 1e-8).sqrt()
         return loss + _GROUP_LASSO * sizes.sum() / scores.shape[1]
@@ -157,10 +160,10 @@ def _initial_state(examples: Examples, arguments: dict[str, Any]) -> InitialStat
     sampling, (count, channels, samples) = examples.sampling, examples.windows.shape
     taps = taps_of(arguments["filter_length"], sampling.sfreq)
     span = min(round(arguments["history"] * sampling.sfreq), samples - taps // 4)
-    most = _MOST_WINDOWS
+    most = _MAX_WINDOWS
     if examples.continuous:
-        span, most = min(span, round(_RECENT * sampling.sfreq)), _MOST_SHORT_WINDOWS
-    most = min(most, max(_MOST_VALUES // (channels * span), 100))
+        span, most = min(span, round(_RECENT_SECONDS * sampling.sfreq)), _MAX_SHORT_WINDOWS
+    most = min(most, max(_MAX_VALUES // (channels * span), 100))
     examples = examples.subset(evenly(count, most, examples.strata))
 
     bands = filter_bank(sampling.max_frequency, sampling.stop_bands)

@@ -1,4 +1,7 @@
-"""The envelope network: branches that each detect one population's envelope, and a linear head."""
+"""The envelope network: branches that each detect one population's envelope, and a linear head.
+
+A branch's two filters are equation 25 of Ossadtchi's dissertation (2022).
+"""
 
 import copy
 from dataclasses import dataclass
@@ -59,7 +62,7 @@ class EnvelopeNet(Branches):
         return self.head(latest.flatten(1))
 
     def _detected(self, unmixed: Tensor) -> Tensor:
-        sources = self._convolved(unmixed, self.temporal, self._by_fft)  # equation 25
+        sources = self._convolved(unmixed, self.temporal, self._by_fft)
         rectified = sources[..., sources.shape[-1] % self.stride :].abs()
         pooled = rectified.unflatten(-1, (-1, self.stride)).mean(dim=-1)
         # The weights are positive, so that the envelope has a logarithm.

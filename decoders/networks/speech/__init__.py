@@ -1,1 +1,1 @@
-"""The two-stage network that decodes sound and then words, and its training."""
+"""The two-stage network that decodes sound and then words (Ossadtchi 2022, section 5.2)."""

@@ -21,8 +21,8 @@ from decoders.networks.speech.learners import (
     starts_with_audio,
     word_windows,
 )
-from decoders.networks.speech.network import Detectors, SpeechNet, TrainedSpeechNet
-from decoders.networks.speech.target import Target
+from decoders.networks.speech.network import EnvelopeDetectors, SpeechNet, TrainedSpeechNet
+from decoders.networks.speech.target import SoundTarget
 from decoders.networks.stages import fit_name, run_stage, validation_fold
 from decoders.training import Schedule, Training
 from decoders.windows import SlidingWindows
@@ -30,23 +30,25 @@ from features.arrays import Array, evenly, in_batches, standardised
 from features.errors import warn
 
 _INNER_FOLDS = 10
-_FEWEST_WINDOWS_WITH_AUDIO = 50
+_MIN_WINDOWS_WITH_AUDIO = 50
 # Stage two draws each example about this often, within the bounds on its epochs.
-_DRAWS = 80
-_FEWEST_EPOCHS = 8
+_DRAWS_PER_EXAMPLE = 80
+_MIN_EPOCHS = 8
 # In cycles of the filter's length: a short filter cannot part the classical rhythms.
-_EDGES = (0.2, 0.75, 1.625, 4.0, 7.5, np.inf)
-_MOST_WINDOWS, _MOST_VALUES = 2500, 5 * 10**7
-_SPAN = 0.2
+_EDGES_IN_CYCLES = (0.2, 0.75, 1.625, 4.0, 7.5, np.inf)
+_MAX_WINDOWS = 2500
+_MAX_VALUES = 5 * 10**7
+_POWER_SECONDS = 0.2
 """The seconds of power that are first compared with the sound."""
-_MOMENTS, _COMPONENTS = 9, 12
-_FLOOR = 0.5
+_SOUND_FRAMES = 9
+_SOUND_COMPONENTS = 12
+_ENVELOPE_FLOOR = 0.5
 
 
 def fit_stages(
     examples: Examples,
     arguments: dict[str, Any],
-    target: Target | None,
+    target: SoundTarget | None,
     training: Training,
     seed: int,
 ) -> TrainedSpeechNet:
@@ -68,7 +70,7 @@ def fit_stages(
 def _stage_one(
     examples: Examples,
     arguments: dict[str, Any],
-    target: Target | None,
+    target: SoundTarget | None,
     training: Training,
     seed: int,
 ) -> dict[str, Any]:
@@ -99,8 +101,8 @@ def _stage_two(
         order = np.argsort(np.argsort(words.subjects, kind="stable"))
         return WordLearner(initial, schedule, seed, words, np.concatenate(images)[order])
 
-    wanted = _DRAWS * len(examples.labels) // (schedule.steps * schedule.batch_size)
-    epochs = max(min(wanted, 4 * schedule.max_epochs), _FEWEST_EPOCHS)
+    needed = _DRAWS_PER_EXAMPLE * len(examples.labels) // (schedule.steps * schedule.batch_size)
+    epochs = max(min(needed, 4 * schedule.max_epochs), _MIN_EPOCHS)
     training = replace(training, schedule=replace(schedule, max_epochs=epochs))
     initialise = partial(InitialState, arguments, dict(trained.network.state_dict()), {})
     return run_stage(f"{fit_name(examples, examples.labels)}-two", initialise, make, training, seed)
@@ -113,12 +115,12 @@ def _images(trained: TrainedSpeechNet, windows: SlidingWindows, centre: Array | 
     return in_batches(of_batch, windows)
 
 
-def _has_audio(examples: Examples, target: Target) -> bool:
-    return len(starts_with_audio(examples, target)) >= _FEWEST_WINDOWS_WITH_AUDIO
+def _has_audio(examples: Examples, target: SoundTarget) -> bool:
+    return len(starts_with_audio(examples, target)) >= _MIN_WINDOWS_WITH_AUDIO
 
 
 def _held_out(
-    examples: Examples, strata: Array, target: Target | None, seed: int
+    examples: Examples, strata: Array, target: SoundTarget | None, seed: int
 ) -> tuple[Examples, Examples | None]:
     """Return what to train on, and what to stop on. Time is cut where sessions are too few."""
     by_time = replace(examples.layout, session=np.zeros_like(examples.layout.session))
@@ -133,7 +135,7 @@ def _held_out(
     return examples, None
 
 
-def _scale_sound(trained: TrainedSpeechNet, examples: Examples, target: Target) -> None:
+def _scale_sound(trained: TrainedSpeechNet, examples: Examples, target: SoundTarget) -> None:
     """A correlation leaves scale and offset open, so they are set by least squares."""
     starts = starts_with_audio(examples, target)
     starts = starts[evenly(len(starts), 1000)]
@@ -156,7 +158,7 @@ def _network(stage: dict[str, Any]) -> SpeechNet:
 
 
 def _initial_state(
-    examples: Examples, arguments: dict[str, Any], target: Target | None
+    examples: Examples, arguments: dict[str, Any], target: SoundTarget | None
 ) -> InitialState:
     """The filters come in closed form, and the rest at random."""
     arguments = arguments | {"size": target.size if target else 0}
@@ -170,7 +172,7 @@ def _initial_state(
     network = SpeechNet(**arguments).eval()
     front = network.front
     sample = examples.windows.subset(evenly(len(examples.labels), 200))
-    if not isinstance(front, Detectors):
+    if not isinstance(front, EnvelopeDetectors):
         covariance = mean_covariance(np.diff(sample[:]))
         whitener = whitening(covariance / sample.samples, 0.01)[0][-arguments["channels"] :]
         front.whitener[:] = torch.tensor(
@@ -179,12 +181,12 @@ def _initial_state(
         return InitialState(arguments, dict(network.state_dict()), {})
 
     front.spatial.data[:], front.temporal.data[:] = map(torch.tensor, filters[:2])
-    front.floor[:] = _FLOOR
+    front.floor[:] = _ENVELOPE_FLOOR
     with front.filtering_by_fft():
         envelopes = applied(front.latest, sample, front.centre.device)
     if not examples.calibrated:
         front.centre[:, 0] = torch.tensor(envelopes.mean(axis=(0, 2)))
-    # A branch that knew little of the speech starts quiet, or the LSTM would learn its noise.
+    # A branch that hardly follows the speech starts quiet, or the LSTM would learn its noise.
     emphasis = ((filters.strengths + 1e-9) / (filters.strengths.max() + 1e-9)) ** 2
     network.scale[:, 0] = torch.tensor(emphasis / np.maximum(envelopes.std(axis=(0, 2)), 1e-3))
     directions = {
@@ -195,23 +197,25 @@ def _initial_state(
 
 def _bands(examples: Examples, taps: int) -> list[Band]:
     sampling = examples.sampling
-    edges = np.array(_EDGES) * sampling.sfreq / taps
+    edges = np.array(_EDGES_IN_CYCLES) * sampling.sfreq / taps
     return filter_bank(sampling.max_frequency, sampling.stop_bands, edges.tolist())
 
 
-def _regression_examples(examples: Examples, target: Target | None) -> tuple[Examples, int]:
+def _regression_examples(examples: Examples, target: SoundTarget | None) -> tuple[Examples, int]:
     """Return what the branches' power is to follow, and over how many samples."""
     _, channels, samples = examples.windows.shape
     sfreq = examples.sampling.sfreq
-    span = min(round(_SPAN * sfreq), samples // 2) if target else samples * 7 // 8
-    most = min(_MOST_WINDOWS, max(_MOST_VALUES // (channels * span), 100))
+    span = min(round(_POWER_SECONDS * sfreq), samples // 2) if target else samples * 7 // 8
+    most = min(_MAX_WINDOWS, max(_MAX_VALUES // (channels * span), 100))
     if target is None or examples.course is None:
         return examples.subset(evenly(len(examples.labels), most, examples.labels)), span
     starts = starts_with_audio(examples, target)
     starts = starts[evenly(len(starts), most)]
     # A source may lead or lag the sound, so the window's middle is compared with all its sound.
-    sound = target.true(examples, starts, evenly(target.steps, _MOMENTS)).reshape(len(starts), -1)
-    components = np.linalg.svd(standardised(sound), full_matrices=False)[0][:, :_COMPONENTS]
+    sound = target.true(examples, starts, evenly(target.steps, _SOUND_FRAMES)).reshape(
+        len(starts), -1
+    )
+    components = np.linalg.svd(standardised(sound), full_matrices=False)[0][:, :_SOUND_COMPONENTS]
     owners = examples.course.owner[np.searchsorted(examples.course_windows.starts, starts)]
     middles = starts + max((samples - 3 * span) // 2, 0)
     windows = replace(examples.windows, starts=middles, samples=2 * span)

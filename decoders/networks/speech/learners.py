@@ -16,21 +16,23 @@ from decoders.calibration import subject_centres
 from decoders.examples import Examples
 from decoders.networks.learner import InitialState, Learner
 from decoders.networks.speech.network import SpeechNet, TrainedSpeechNet
-from decoders.networks.speech.target import Target
+from decoders.networks.speech.target import SoundTarget
 from decoders.training import Schedule
 from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly
 
-_MOST_BETWEEN_WORDS = 3000
+_MAX_BETWEEN_WORDS = 3000
 _SILENT_SHARE = 0.35
 _VALIDATION_WINDOWS = 150
 _SEEDS_BETWEEN_RANKS = 10**6
-_ANCHOR, _DECAY = 0.01, 0.05
-_SMOOTHED_LABELS, _MIXUP = 0.05, 0.4
+_STEP_PENALTY = 0.01
+_WEIGHT_DECAY = 0.05
+_LABEL_SMOOTHING = 0.05
+_MIXUP_ALPHA = 0.4
 # Of trainer.learning_rate, for what learns from the words, which are few beside the sound's frames.
-_WORD_RATE = 0.3
+_WORD_RATE_SHARE = 0.3
 # Half of the loss lies on the steps within about this share of the window from the decoded one.
-_FOCUS = 0.1
+_FOCUS_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ def word_windows(examples: Examples) -> WordWindows:
     if (course := examples.course) is not None:
         near = np.flatnonzero(course.aligned & ~course.between)
         apart = np.flatnonzero(course.between & (course.silence is not None))
-        apart = apart[evenly(len(apart), _MOST_BETWEEN_WORDS)]
+        apart = apart[evenly(len(apart), _MAX_BETWEEN_WORDS)]
         index = np.r_[index, course.owner[near], course.owner[apart]]
         starts = np.r_[starts, examples.course_windows.starts[np.r_[near, apart]]]
         labels = np.r_[labels, labels[course.owner[near]], np.full(len(apart), course.silence or 0)]
@@ -72,7 +74,7 @@ def word_windows(examples: Examples) -> WordWindows:
     return WordWindows(windows, labels, examples.layout.subject[index], silence)
 
 
-def starts_with_audio(examples: Examples, target: Target) -> Array:
+def starts_with_audio(examples: Examples, target: SoundTarget) -> Array:
     """Return the starts of the sliding windows that have audio from end to end."""
     starts = examples.course_windows.starts
     # Audio is missing only for whole passages, or at their ends.
@@ -89,7 +91,7 @@ class _SpeechLearner(Learner):
     def loss(self, *batch: Tensor) -> Tensor:
         with self.network.front.filtering_by_fft():
             loss = self._task_loss(*batch)
-        return loss + _ANCHOR * sum(steps.square().sum() for steps in self.steps.values())
+        return loss + _STEP_PENALTY * sum(steps.square().sum() for steps in self.steps.values())
 
     def validate(self) -> float | None:
         with self.network.front.filtering_by_fft():
@@ -103,7 +105,7 @@ class _SpeechLearner(Learner):
         return super().result() | {"epochs": epochs}
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.AdamW(self.parameters(), weight_decay=_DECAY)
+        return torch.optim.AdamW(self.parameters(), weight_decay=_WEIGHT_DECAY)
 
     def on_train_epoch_start(self) -> None:
         # For dropout, which each rank is to draw for itself.
@@ -135,17 +137,17 @@ class SoundLearner(_SpeechLearner):
         seed: int,
         examples: Examples,
         validation: Examples | None,
-        target: Target,
+        target: SoundTarget,
     ) -> None:
         super().__init__(initial, schedule, seed)
-        self.examples, self.target, self.starts = (
-            examples,
-            target,
-            starts_with_audio(examples, target),
-        )
+        self.examples = examples
+        self.target = target
+        self.starts = starts_with_audio(examples, target)
         held = self.starts[:0] if validation is None else starts_with_audio(validation, target)
         self.validation = held[evenly(len(held), _VALIDATION_WINDOWS)]
-        near = np.exp(-np.abs(np.arange(target.steps) - target.anchor) / (_FOCUS * target.steps))
+        near = np.exp(
+            -np.abs(np.arange(target.steps) - target.anchor) / (_FOCUS_SHARE * target.steps)
+        )
         self.emphasis = (1 / target.steps + near / near.sum()).astype(np.float32)
 
     def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
@@ -191,11 +193,13 @@ class EndToEndLearner(_SpeechLearner):
         validation: Examples | None,
     ) -> None:
         super().__init__(initial, schedule, seed)
-        self.examples, self.words, self.validation = examples, word_windows(examples), validation
+        self.examples = examples
+        self.words = word_windows(examples)
+        self.validation = validation
         self._centres: Tensor | None = None
 
     def rate(self) -> float:
-        return super().rate() * _WORD_RATE
+        return super().rate() * _WORD_RATE_SHARE
 
     def on_train_epoch_start(self) -> None:
         super().on_train_epoch_start()
@@ -223,7 +227,7 @@ class EndToEndLearner(_SpeechLearner):
         logits = self.network.logits(
             envelopes if centres is None else envelopes - centres[subjects]
         )
-        return functional.cross_entropy(logits, labels, label_smoothing=_SMOOTHED_LABELS)
+        return functional.cross_entropy(logits, labels, label_smoothing=_LABEL_SMOOTHING)
 
     def _centres_of(self, examples: Examples) -> Tensor | None:
         if not examples.calibrated:
@@ -249,18 +253,20 @@ class WordLearner(_SpeechLearner):
 
     def rate(self) -> float:
         left = 1 - self.current_epoch / self.schedule.max_epochs
-        return self.schedule.learning_rate * _WORD_RATE * left
+        return self.schedule.learning_rate * _WORD_RATE_SHARE * left
 
     def configure_optimizers(self) -> Any:
         return torch.optim.AdamW(self.network.classifier.parameters(), weight_decay=1.0)
 
     def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
-        index, other = (self.words.draw(rng, self.schedule.batch_size) for _ in range(2))
+        index, partners = (self.words.draw(rng, self.schedule.batch_size) for _ in range(2))
         # Mixup (Zhang et al. 2018), since a word has only tens of repetitions.
-        share = rng.beta(_MIXUP, _MIXUP, (len(index), 1)).astype(np.float32)
-        images = share[..., None] * self.images[index] + (1 - share[..., None]) * self.images[other]
+        share = rng.beta(_MIXUP_ALPHA, _MIXUP_ALPHA, (len(index), 1)).astype(np.float32)
+        images = (
+            share[..., None] * self.images[index] + (1 - share[..., None]) * self.images[partners]
+        )
         one_hot = np.eye(self.initial.arguments["classes"], dtype=np.float32)[
-            self.words.labels[[index, other]]
+            self.words.labels[[index, partners]]
         ]
         return self.rank_share(images), self.rank_share(
             share * one_hot[0] + (1 - share) * one_hot[1]

@@ -12,7 +12,7 @@ from torch.nn import functional
 from decoders.heads.fitted import softmax
 from decoders.networks.branches import Branches
 from decoders.networks.exporting import applied, onnx_of
-from decoders.networks.speech.target import OnnxSpeechHead, Target
+from decoders.networks.speech.target import OnnxSpeechHead, SoundTarget
 from decoders.onnx_parts import FEATURES, SPEECH_NETWORK, Graph, OnnxExtractor
 from features.arrays import Array, Windows, evenly
 
@@ -20,7 +20,7 @@ _COLUMNS = 25
 """Stage two sees the hidden states averaged down to about this many times."""
 
 
-class Detectors(Branches):
+class EnvelopeDetectors(Branches):
     """Envelope detectors that smooth at the full rate, and then keep every `stride`-th value."""
 
     def __init__(
@@ -48,7 +48,7 @@ class Detectors(Branches):
 
 
 class ResNet(nn.Module):
-    """The rival of figure 39a: residual convolutions, with no built-in notion of an envelope."""
+    """The other front end in figure 39a of Ossadtchi's dissertation (2022), with no envelopes."""
 
     centre: Tensor
     whitener: Tensor
@@ -133,8 +133,8 @@ class SpeechNet(nn.Module):
     ) -> None:
         super().__init__()
         self.channels = channels
-        self.front: Detectors | ResNet = (
-            Detectors(channels, sfreq, branches, taps, smooth, stride, steps)
+        self.front: EnvelopeDetectors | ResNet = (
+            EnvelopeDetectors(channels, sfreq, branches, taps, smooth, stride, steps)
             if front_end == "envelope"
             else ResNet(channels, branches, taps, stride, steps)
         )
@@ -167,14 +167,14 @@ class TrainedSpeechNet:
     """The network as a chain's extractor and head."""
 
     network: SpeechNet
-    target: Target | None = None
+    target: SoundTarget | None = None
     epochs: int = 0
     """Of stage one, as early stopping chose."""
 
     @property
-    def branches(self) -> Detectors | None:
+    def branches(self) -> EnvelopeDetectors | None:
         """The part that has patterns."""
-        return self.network.front if isinstance(self.network.front, Detectors) else None
+        return self.network.front if isinstance(self.network.front, EnvelopeDetectors) else None
 
     @property
     def description(self) -> str:
@@ -194,24 +194,28 @@ class TrainedSpeechNet:
 
     def sound(self, features: Array) -> Array:
         """Return (windows, size): the representation at each window's decoded moment."""
-        return self.applied(_Rest(self.network, self.target).sound, features)
+        return self.applied(_BackEnd(self.network, self.target).sound, features)
 
     def shares(self, features: Array) -> Array:
         """Compare how far the log odds move when each branch is held at its mean."""
         sample = features[evenly(len(features), 100)]
-        whole, mean, moves = self.applied(self.network.logits, sample), sample.mean(axis=0), []
-        for still in np.eye(len(mean), dtype=bool):
-            moved = self.applied(self.network.logits, np.where(still[:, np.newaxis], mean, sample))
+        whole = self.applied(self.network.logits, sample)
+        mean = sample.mean(axis=0)
+        moves = []
+        for ablated in np.eye(len(mean), dtype=bool):
+            moved = self.applied(
+                self.network.logits, np.where(ablated[:, np.newaxis], mean, sample)
+            )
             moves.append((moved - whole).var(axis=1).mean())
         return np.asarray(moves / np.maximum(np.sum(moves), 1e-30))
 
     def exported_extractor(self, windows: Array) -> OnnxExtractor:
-        onnx = onnx_of(_Front(self.network), torch.zeros(windows.shape), "windows", [FEATURES])
+        onnx = onnx_of(_FrontEnd(self.network), torch.zeros(windows.shape), "windows", [FEATURES])
         return OnnxExtractor(Graph(onnx))
 
     def exported_head(self, features: Array) -> OnnxSpeechHead:
         outputs = ["outputs", "sound"] if self.target else ["outputs"]
-        rest = _Rest(self.network, self.target)
+        rest = _BackEnd(self.network, self.target)
         with torch.no_grad():
             onnx = onnx_of(rest, torch.zeros(features.shape), FEATURES, outputs)
         return OnnxSpeechHead(Graph(onnx), self.target)
@@ -220,7 +224,7 @@ class TrainedSpeechNet:
         return applied(function, inputs, self.network.scale.device)
 
 
-class _Front(nn.Module):
+class _FrontEnd(nn.Module):
     def __init__(self, network: SpeechNet) -> None:
         super().__init__()
         self.front = network.front
@@ -229,8 +233,8 @@ class _Front(nn.Module):
         return self.front.latest(windows)
 
 
-class _Rest(nn.Module):
-    def __init__(self, network: SpeechNet, target: Target | None) -> None:
+class _BackEnd(nn.Module):
+    def __init__(self, network: SpeechNet, target: SoundTarget | None) -> None:
         super().__init__()
         self.network, self.anchor = network, target.anchor if target else 0
 

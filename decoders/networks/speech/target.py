@@ -14,17 +14,17 @@ from features.arrays import Array
 from features.speech.representations import check_representation
 from features.stored import Key, WindowFormat, one_of, part
 
-PLACES = {"causal": 1.0, "centred": 0.5, "anticausal": 0.0}
+DECODED_MOMENTS = {"causal": 1.0, "centred": 0.5, "anticausal": 0.0}
 """Where in its window the decoded moment lies."""
 
 
 @part("speech_target")
 @dataclass(frozen=True)
-class Target:
+class SoundTarget:
     representation: Annotated[str, Key("representation")]
     size: Annotated[int, Key("size")]
     sound_rate: Annotated[float, Key("sound_rate"), Interval(ge=1, le=1e6)]
-    context: Annotated[str, Key("context"), one_of(PLACES)]
+    context: Annotated[str, Key("context"), one_of(DECODED_MOMENTS)]
     stride: Annotated[int, Key("stride"), Ge(1)]
     steps: Annotated[int, Key("steps"), Ge(1)]
     """The LSTM takes this many steps of `stride` samples, up to the window's last."""
@@ -32,7 +32,7 @@ class Target:
     @property
     def anchor(self) -> int:
         """The step whose estimate is the window's."""
-        return round(PLACES[self.context] * (self.steps - 1))
+        return round(DECODED_MOMENTS[self.context] * (self.steps - 1))
 
     def times(self, examples: Examples, starts: Array, steps: Array | int) -> Array:
         """Return (windows, ...): the seconds of the examples' signal at which these steps lie."""
@@ -59,7 +59,7 @@ class SoundHead(Protocol):
     """A head that may also decode the sound."""
 
     @property
-    def target(self) -> Target | None: ...
+    def target(self) -> SoundTarget | None: ...
 
     def sound(self, features: Array) -> Array:
         """Return (windows, size): the representation at each window's decoded moment."""
@@ -71,7 +71,7 @@ class OnnxSpeechHead:
     """The LSTM and stage two, as a predictor stores them."""
 
     graph: Annotated[Graph, Key("graph")]
-    target: Annotated[Target | None, Key("target")]
+    target: Annotated[SoundTarget | None, Key("target")]
 
     @property
     def description(self) -> str:

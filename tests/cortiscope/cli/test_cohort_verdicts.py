@@ -83,7 +83,7 @@ def test_agreement_on_the_training_recordings_is_not_tested(cohort, study):
 def test_agreement_leaves_out_training_recordings_and_what_follows_a_break(
     cohort, study, tmp_path, rng
 ):
-    rows = [f"{saved(tmp_path, k, eeg(rng, 40), [20] * (k == 0))},new{k}" for k in range(3)]
+    rows = [f"{saved(tmp_path, k, eeg(rng, 40), [20] if k == 0 else [])},new{k}" for k in range(3)]
     known = f"{study.parent}/s0_0_raw.fif,known"
 
     done = cohort("agreement", write_manifest(tmp_path, "path,subject", known, *rows))

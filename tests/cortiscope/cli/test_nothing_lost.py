@@ -215,14 +215,14 @@ def test_sources_networks_can_be_repeated_beside_a_map(cli):
 
 def test_sources_remove_their_earlier_estimates_and_no_others(cli):
     cli(*SOURCES, "minimum-norm")
-    ours = {path.name for path in Path("out").iterdir() if "minimum" not in path.name}
+    written = {path.name for path in Path("out").iterdir() if "minimum" not in path.name}
     users = {"power-whitened-vl.stc", "subject-1-power-vl.stc"}
     for name in users:
         shutil.copy("out/power-vl.stc", Path("out", name))
 
     assert cli(*SOURCES).status == 0
 
-    assert {path.name for path in Path("out").iterdir()} == ours | users
+    assert {path.name for path in Path("out").iterdir()} == written | users
 
 
 @pytest.mark.parametrize("name", ["peaks.csv", "power-vl.stc", "courses-src.fif"])

@@ -66,7 +66,8 @@ def test_positions_in_the_file_are_used(rng):
         layout_of(r.channels, r.channel_names) for r in map(cortiscope.read, (cap, strip))
     )
 
-    assert (head.kind, points.kind) == ("head", "points")
+    assert head.kind == "head"
+    assert points.kind == "points"
     assert np.linalg.norm(head.places[head.names.index("Cz")]) < 0.2
     np.testing.assert_allclose(np.abs(np.diff(points.places[:, 0])), 0.01)
 

@@ -27,7 +27,9 @@ def test_every_format_gives_the_same_microvolts(signal, tmp_path):
     files = [tmp_path / name for name in ("A.EDF", "a.bdf", "a.vhdr", "a.eeg", "a_raw.fif")]
 
     for recording in map(cortiscope.read, [*files, raw_of(signal)]):
-        assert (recording.sfreq, recording.duration, recording.channel_names) == (256, 10, NAMES)
+        assert recording.sfreq == 256
+        assert recording.duration == 10
+        assert recording.channel_names == NAMES
         np.testing.assert_allclose(recording.get_data(1, 3), signal[:, 256:768], atol=0.01)
 
 
@@ -166,7 +168,8 @@ def test_a_gap_in_an_edf_keeps_later_times_right(signal, tmp_path, name):
 
     recording = cortiscope.read(path)
 
-    assert (recording.duration, recording.gaps) == (9, [(2, 5)])
+    assert recording.duration == 9
+    assert recording.gaps == [(2, 5)]
     assert recording.annotations == [(8.5, 0, "müde")]
     assert np.isnan(recording.get_data(2, 7)).all()
     np.testing.assert_allclose(recording.get_data(7), signal[:, 512:1024], atol=0.01)
@@ -239,7 +242,8 @@ def test_real_files_agree_with_mne(data):
             continue
         recording, raw = cortiscope.read(path), mne.io.read_raw(path, verbose="error")
         volts = np.array([channel.unit == "µV" for channel in recording.channels])
-        assert (recording.sfreq, recording.channel_names) == (raw.info["sfreq"], raw.ch_names)
+        assert recording.sfreq == raw.info["sfreq"]
+        assert recording.channel_names == raw.ch_names
         assert any(length for _, length in recording.gaps) == (path.name == "edfPlusD.edf")
         expected = 1e6 * raw.get_data().std(axis=1)
         if len(set(recording.rates())) > 1:  # MNE would bring them to one rate

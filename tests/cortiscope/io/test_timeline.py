@@ -57,7 +57,8 @@ def test_a_stalled_buffer_and_a_stray_stamp_are_no_gaps():
 
     timeline = stamped_timeline(stamps, "a")
 
-    assert (timeline.sfreq, len(timeline.segments)) == (250, 1)
+    assert timeline.sfreq == 250
+    assert len(timeline.segments) == 1
 
 
 def test_an_odd_rate_is_not_rounded():

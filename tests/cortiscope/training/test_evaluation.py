@@ -56,15 +56,16 @@ def test_calibration_is_named_taken_from_the_manifest_and_demanded(
 ):
     trained = train(study, "calibration=subject")
     scored = evaluate(write_study(tmp_path, subjects=2, seed=1), "run/predictor.zip")
-    predict, own = (
-        ("predict", "run/predictor.zip", "s0_1_raw.fif"),
-        ("s0_0_raw.fif", "s0_1_raw.fif"),
-    )
+    predict = ("predict", "run/predictor.zip", "s0_1_raw.fif")
+    recordings = ("s0_0_raw.fif", "s0_1_raw.fif")
 
     refused = cli(*predict)
-    cli(*predict, "--calibrate", *own, "--out", "p.csv")
+    cli(*predict, "--calibrate", *recordings, "--out", "p.csv")
 
     assert "calibration=subject" in trained.out
     assert "calibration=subject" in scored.out
-    assert (refused.status, "--calibrate" in refused.err) == (2, True)
-    np.testing.assert_allclose(pd.read_csv("p.csv").p_open, probabilities_of(own[1]), atol=1e-4)
+    assert refused.status == 2
+    assert "--calibrate" in refused.err
+    np.testing.assert_allclose(
+        pd.read_csv("p.csv").p_open, probabilities_of(recordings[1]), atol=1e-4
+    )

@@ -126,7 +126,8 @@ def test_each_member_of_an_ensemble_is_flagged_at_its_own_rate(train_yaml, tmp_p
     assert "Member 1 (256 Hz): Brain or" in page()
     assert "Member 2 (128 Hz): Brain or" in page()
     patterns = np.load("run/patterns.npz")
-    assert (patterns["member"], patterns["freqs"][-1]) == (2, 64)
+    assert patterns["member"] == 2
+    assert patterns["freqs"][-1] == 64
     assert NAMES[np.abs(patterns["spatial"][0]).argmax()] in SOURCES[kind][1]
 
 
@@ -171,7 +172,8 @@ def test_an_attribute_named_network_makes_no_network(train_yaml, tmp_path):
 
     metrics = train_yaml(planted(tmp_path, "eyes"), f"_target_: decoders.Chain\n{steps}")
 
-    assert (metrics["flags"], "branches" in metrics) == (["eyes"], False)
+    assert metrics["flags"] == ["eyes"]
+    assert "branches" not in metrics
 
 
 def test_patterns_are_of_the_signal_that_the_steps_leave(train_yaml, tmp_path):

@@ -84,8 +84,8 @@ def test_resting_levels_do_not_enter_the_correlation(
     train(study, "experiment=kinematics", "model=baf", "data.hop=0.5", "data.channels=[O1]")
 
     table, metrics = pd.read_csv("run/predictions.csv"), metrics_of()
-    each = [part["label"].corr(part["prediction"]) for _, part in table.groupby("path")]
-    assert metrics["correlation"] == pytest.approx(np.mean(each))
+    by_recording = [part["label"].corr(part["prediction"]) for _, part in table.groupby("path")]
+    assert metrics["correlation"] == pytest.approx(np.mean(by_recording))
     assert least < metrics["correlation"] < most
     assert metrics["correlation_pooled"] == pytest.approx(table["label"].corr(table["prediction"]))
 

@@ -29,10 +29,11 @@ def manifest_of(animals, **columns):
     """Each further column is a function of the animal's number."""
     columns = {"subject": "m{}".format, "label": lambda n: ["WT", "KO"][n % 2]} | columns
     rows = [
-        [animals / f"{n}.npy", 500, "uV", *(own(n) for own in columns.values())] for n in range(12)
+        [animals / f"{n}.npy", 500, "uV", *(cell(n) for cell in columns.values())]
+        for n in range(12)
     ]
     return write_manifest(
-        Path(), *(";".join(map(str, own)) for own in [["path", "sfreq", "unit", *columns], *rows])
+        Path(), *(";".join(map(str, row)) for row in [["path", "sfreq", "unit", *columns], *rows])
     )
 
 
@@ -44,26 +45,28 @@ def test_the_default_cohort_is_told_apart_by_what_was_planted(cli):
     assert "24 simulated animals, held out litter by litter" in done.out
     assert metrics["auc"] > 0.85
     assert metrics["permutation"]["p_value"] == 1 / 20
-    assert (metrics["confounds"], np.sum(metrics["confusion"])) == ([], 24)
+    assert metrics["confounds"] == []
+    assert np.sum(metrics["confusion"]) == 24
     assert tests.loc["theta occupancy", "hedges_g"] > 0 > tests.loc["beta occupancy", "hedges_g"]
     assert metrics["descriptors"]["differing"][0]["descriptor"].startswith(("theta", "beta"))
     assert "principal components" in Path("run/report.html").read_text()
 
     new = ("data=simulated_animals", "data.seed=1", "data.subjects=12", "tracking=none")
     assert cli("evaluate", "predictor=run/predictor.zip", *new, "out=new").status == 0
-    assert (metrics_of("new")["scored_by"], metrics_of("new")["auc"] > 0.8) == ("animal", True)
+    assert metrics_of("new")["scored_by"] == "animal"
+    assert metrics_of("new")["auc"] > 0.8
 
 
 @pytest.mark.usefixtures("undrawn")
 def test_a_cohort_with_no_true_difference_scores_at_chance(cli):
-    found = []
+    runs = []
     for seed in range(3):
         cohort = ("data.effect=0", "data.seconds=30", f"data.seed={seed}")
         cli("train", *GENOTYPE, *cohort, "split.folds=3", "tracking=none", f"out={seed}")
-        found.append(metrics_of(str(seed)))
+        runs.append(metrics_of(str(seed)))
 
-    assert np.mean([own["auc"] for own in found]) == pytest.approx(0.5, abs=0.15)
-    assert sum(bool(own["descriptors"]["differing"]) for own in found) <= 1
+    assert np.mean([run["auc"] for run in runs]) == pytest.approx(0.5, abs=0.15)
+    assert sum(bool(run["descriptors"]["differing"]) for run in runs) <= 1
 
 
 @pytest.mark.parametrize("model", ["model.detector=cyclic", "model.with_baf=true", "model=baf"])
@@ -90,7 +93,7 @@ def test_littermates_stay_in_one_fold(train, animals):
     train(manifest_of(animals, Litter=lambda n: "AaBbCcDd"[n // 3 * 2 + n % 2]), *GENOTYPE)
 
     folds = sorted(
-        sorted(int(name[1:]) for name in own["subjects"]) for own in metrics_of()["folds"]
+        sorted(int(name[1:]) for name in fold["subjects"]) for fold in metrics_of()["folds"]
     )
     assert folds == [[0, 1, 2], [3, 4, 5], [6, 7, 8], [9, 10, 11]]
 
@@ -119,7 +122,7 @@ def test_covariates_that_predict_the_label_are_flagged(train, animals):
     ("columns", "words", "cause"),
     [
         ({"subject": lambda n: f"m{n // 2}"}, (), "m0 has the labels KO, WT"),
-        ({"litter": lambda n: "a" * (n > 0)}, (), "m0 has none"),
+        ({"litter": lambda n: "a" if n else ""}, (), "m0 has none"),
         ({"cage": lambda n: n % 2}, ("split.group=cage",), "come from one cage"),
         ({}, ("split.group=cage",), "no such column"),
         ({}, ("covariates=[age]",), "no such column"),

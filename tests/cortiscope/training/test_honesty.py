@@ -24,7 +24,7 @@ def test_each_fold_sees_only_the_others_and_the_predictor_sees_all(train, study,
     train(study, "split.folds=2", "data.hop=4")
 
     table = pd.read_csv("run/predictions.csv")
-    *folds, final = (sorted(set(own.layout.subject)) for own in shown)
+    *folds, final = (sorted(set(examples.layout.subject)) for examples in shown)
     assert folds == [sorted(set(table.subject[table.fold != number])) for number in (0, 1)]
     assert len(shown[-1].labels) == len(table)
     assert final == [0, 1, 2, 3]

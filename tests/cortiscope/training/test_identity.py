@@ -76,7 +76,8 @@ def test_a_copy_of_a_short_clip_is_refused(train, tmp_path, rng):
 
     done = train(write_manifest(tmp_path, HEADER, *rows), "data.window=1")
 
-    assert (done.status, "(0.edf, 4.edf) to two subjects" in done.err) == (2, True)
+    assert done.status == 2
+    assert "(0.edf, 4.edf) to two subjects" in done.err
 
 
 def test_a_persons_copy_is_refused_unless_something_is_planted_in_it(train, study, tmp_path, rng):
@@ -116,7 +117,8 @@ def test_similar_names_are_refused_until_the_user_says_whether_they_are_one(trai
     train(manifest, *QUICK, "data.similar_names=same", out="same")
     train(manifest, *QUICK, "data.similar_names=different", out="different")
 
-    assert (asked.status, "'Rat3', 'Rat_03' may be one" in asked.err) == (2, True)
+    assert asked.status == 2
+    assert "'Rat3', 'Rat_03' may be one" in asked.err
     assert "L1" not in asked.err
     assert set(metrics_of("same")["subjects"]) == {"Rat3", "L1_12", "L11_2"}
     assert len(metrics_of("different")["subjects"]) == 4
@@ -144,7 +146,8 @@ def test_copies_of_the_training_files_are_refused_even_far_from_the_run(
 
     done = evaluate(rows, predictor="sent.zip")
 
-    assert (done.status, "was trained on the samples of every recording" in done.err) == (2, True)
+    assert done.status == 2
+    assert "was trained on the samples of every recording" in done.err
 
 
 def test_an_evaluation_refuses_one_person_under_two_names(evaluate, newcomers, tmp_path):
@@ -153,8 +156,10 @@ def test_an_evaluation_refuses_one_person_under_two_names(evaluate, newcomers, t
     copied = evaluate([*newcomers, f"{copy_of(path, 'edf', tmp_path)},other,{label}"])
     respelt = evaluate([newcomers[0].replace(",100,", ",sub-100,"), *newcomers[1:]])
 
-    assert (copied.status, "to two subjects" in copied.err) == (2, True)
-    assert (respelt.status, "may be one" in respelt.err) == (2, True)
+    assert copied.status == 2
+    assert "to two subjects" in copied.err
+    assert respelt.status == 2
+    assert "may be one" in respelt.err
 
 
 def test_names_are_checked_only_beside_the_run(evaluate, trained, newcomers):

@@ -30,8 +30,8 @@ def test_two_targets_from_training_to_a_clinicians_page(train, cli, tmp_path):
     metrics, table = metrics_of(), pd.read_csv("run/predictions.csv")
     assert done.status == 0
     assert "not logged" not in done.err
-    own = [table[f"label_{n}"].corr(table[f"prediction_{n}"]) for n in metrics["targets"]]
-    assert metrics["correlation"] == pytest.approx(np.mean(own))
+    correlations = [table[f"label_{n}"].corr(table[f"prediction_{n}"]) for n in metrics["targets"]]
+    assert metrics["correlation"] == pytest.approx(np.mean(correlations))
     assert metrics["correlation"] > max(0.7, metrics["baseline"]["correlation"])
     patterns = np.load("run/patterns.npz")
     assert patterns["channels"].tolist() == [f"G{number}" for number in range(1, 10)]
@@ -128,9 +128,9 @@ def test_targets_are_matched_whatever_their_case_and_else_with_a_warning(train, 
     assert done.err.count("is taken for") == 1
     assert "u, v is taken for x, y" in done.err
     assert metrics_of()["subjects"]["b"]["windows"] > 100
-    found = pd.read_csv("run/predictions.csv").query("subject == 'b'")["label_x"]
+    labels = pd.read_csv("run/predictions.csv").query("subject == 'b'")["label_x"]
     truth = cortiscope.read(b).get_data()[-2, 249::25]
-    assert np.corrcoef(found, truth[: len(found)])[0, 1] > 0.99
+    assert np.corrcoef(labels, truth[: len(labels)])[0, 1] > 0.99
 
 
 def test_a_correlation_that_rests_on_subjects_levels_is_not_the_headline(train, tmp_path, rng):

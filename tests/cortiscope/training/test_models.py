@@ -38,8 +38,8 @@ def test_fit_export_load_and_predict(train, cli, tmp_path, rng, model, calibrati
     predictor, tables = cortiscope.load("run/predictor.zip"), []
     for raw in (raw_of(signal), raw_of(resample_poly(signal, 2, 1, axis=1), sfreq=512)):
         tables.append(predictor.predict(raw, calibrate=raw if calibration == "subject" else None))
-    said = tables[0].set_index("onset")["prediction"]
-    assert [said[20 * i + 1 : 20 * i + 16].mode()[0] for i in range(3)] == list(states)
+    predictions = tables[0].set_index("onset")["prediction"]
+    assert [predictions[20 * i + 1 : 20 * i + 16].mode()[0] for i in range(3)] == list(states)
     np.testing.assert_allclose(tables[0]["p_closed"], tables[1]["p_closed"], atol=0.1)
 
     raw_of(signal).save("new_raw.fif", verbose="error")

@@ -70,8 +70,8 @@ class Empty(NetworkModel):
 
 
 @pytest.fixture
-def own(train, study, monkeypatch):
-    monkeypatch.setattr(sys, "path", [own for own in sys.path if own])
+def train_custom(train, study, monkeypatch):
+    monkeypatch.setattr(sys, "path", [folder for folder in sys.path if folder])
     Path("lab_models.py").write_text(MODELS)
     Path("lab_parts").mkdir()
     Path("lab_parts/scaling.py").write_text("from .constants import POWER\n")
@@ -87,8 +87,11 @@ def own(train, study, monkeypatch):
         del sys.modules[name]
 
 
-def test_a_network_is_scored_and_exported(own, rng):
-    assert own("lab_models.Net", "trainer.max_epochs=3", "trainer.learning_rate=0.05").status == 0
+def test_a_network_is_scored_and_exported(train_custom, rng):
+    assert (
+        train_custom("lab_models.Net", "trainer.max_epochs=3", "trainer.learning_rate=0.05").status
+        == 0
+    )
 
     assert metrics_of()["auc"] > 0.9
     predictor = cortiscope.load("run/predictor.zip")
@@ -97,10 +100,10 @@ def test_a_network_is_scored_and_exported(own, rng):
         assert predictor.predict(raw_of(eeg(rng, alpha=alpha)))["prediction"].mode()[0] == state
 
 
-def test_an_estimator_is_scored_and_leaves_no_older_predictor(own, trained):
+def test_an_estimator_is_scored_and_leaves_no_older_predictor(train_custom, trained):
     shutil.copytree(trained, "run")
 
-    done = own("lab_models.Plain", "overwrite=true", keys="name: plain")
+    done = train_custom("lab_models.Plain", "overwrite=true", keys="name: plain")
 
     assert done.status == 0
     assert "model=plain is scored, but gives no predictor.zip" in done.err
@@ -110,7 +113,7 @@ def test_an_estimator_is_scored_and_leaves_no_older_predictor(own, trained):
 
 
 @pytest.mark.parametrize(
-    ("target", "keys", "said"),
+    ("target", "keys", "cause"),
     [
         ("lab_model.Net", "", "Run from the folder that holds lab_model.py"),
         ("lab_models.Nett", "", "lab_models has no class Nett"),
@@ -121,47 +124,48 @@ def test_an_estimator_is_scored_and_leaves_no_older_predictor(own, trained):
         ("lab_models.Plain", "classifies: false", "has no predict_proba"),
     ],
 )
-def test_a_slip_is_named(own, target, keys, said):
-    done = own(target, keys=keys)
+def test_a_slip_is_named(train_custom, target, keys, cause):
+    done = train_custom(target, keys=keys)
 
     assert done.status == 2
-    assert said in done.err
+    assert cause in done.err
 
 
-def test_a_sweep_is_extended_only_with_the_code_that_began_it(own):
-    assert own("lab_models.Plain", "-m", "seed=1,2").status == 0
+def test_a_sweep_is_extended_only_with_the_code_that_began_it(train_custom):
+    assert train_custom("lab_models.Plain", "-m", "seed=1,2").status == 0
     Path("analysis.py").write_text("import lab_models\n")
-    assert "Skipping 2" in own("lab_models.Plain", "-m", "seed=1,2").err
+    assert "Skipping 2" in train_custom("lab_models.Plain", "-m", "seed=1,2").err
     Path("lab_parts/constants.py").write_text("POWER = 0.0\n")
 
-    done = own("lab_models.Plain", "-m", "seed=1,2,3")
+    done = train_custom("lab_models.Plain", "-m", "seed=1,2,3")
 
-    assert (done.status, Path("run/2").exists()) == (2, False)
+    assert done.status == 2
+    assert not Path("run/2").exists()
     assert "the code of the model" in done.err
     assert Path("run/0/model_code/lab_models.py").read_text() == MODELS
     assert Path("run/0/model_code/lab_parts/constants.py").read_text() == "POWER = 1\n"
-    assert own("lab_models.Plain", "-m", "seed=1", "overwrite=true").status == 0
+    assert train_custom("lab_models.Plain", "-m", "seed=1", "overwrite=true").status == 0
     assert metrics_of("run/0")["auc"] < 0.7
 
 
-def test_checkpoints_serve_only_the_code_that_made_them(own, monkeypatch):
+def test_checkpoints_serve_only_the_code_that_made_them(train_custom, monkeypatch):
     monkeypatch.setattr("decoders.networks.custom.onnx_of", lambda *_: b"")
     brief = ("lab_models.Net", "trainer.max_epochs=1", "trainer.steps=1")
     resumed = (*brief, "trainer.resume=run", "overwrite=true")
-    own(*brief)
+    train_custom(*brief)
     checkpoints = {path: path.read_bytes() for path in Path("run/checkpoints").iterdir()}
-    assert own(*resumed).status == 0
+    assert train_custom(*resumed).status == 0
     assert {path: path.read_bytes() for path in Path("run/checkpoints").iterdir()} == checkpoints
     Path("lab_models.py").write_text(MODELS.replace(".log()", ".sqrt()"))
 
-    done = own(*resumed)
+    done = train_custom(*resumed)
 
     assert done.status == 2
     assert "this model's code" in done.err
 
 
-def test_cached_features_serve_only_the_code_that_made_them(own):
-    assert "level 1.0" in own("lab_models.Cached").out
+def test_cached_features_serve_only_the_code_that_made_them(train_custom):
+    assert "level 1.0" in train_custom("lab_models.Cached").out
     Path("lab_models.py").write_text(MODELS.replace("1), 1.0)", "1), 22.0)"))
 
-    assert "level 22.0" in own("lab_models.Cached", "overwrite=true").out
+    assert "level 22.0" in train_custom("lab_models.Cached", "overwrite=true").out

@@ -59,8 +59,8 @@ def test_rows_of_one_label_give_a_predictor_that_still_changes_its_mind(train, s
     assert "optimistic" in done.err
     assert "dwell=SECONDS" in done.err
     signal = np.hstack([eeg(rng, 60), eeg(rng, 10, alpha=15)])
-    said = cortiscope.load("run/predictor.zip").predict(raw_of(signal)).set_index("onset")
-    assert set(said.prediction.loc[62:]) == {"closed"}
+    table = cortiscope.load("run/predictor.zip").predict(raw_of(signal)).set_index("onset")
+    assert set(table.prediction.loc[62:]) == {"closed"}
 
 
 @pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
@@ -120,4 +120,5 @@ def test_an_invalid_smoother_is_refused(tmp_path, change):
 def test_bad_settings_are_refused(cli, settings, cause):
     done = cli("train", "tracking=none", *settings)
 
-    assert (done.status, cause in done.err) == (2, True)
+    assert done.status == 2
+    assert cause in done.err

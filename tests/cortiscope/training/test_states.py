@@ -36,9 +36,11 @@ def chain(tmp_path_factory):
     """Five simulated people, of whom the manifest has four."""
     folder, rows = tmp_path_factory.mktemp("chain"), []
     for k, row in enumerate(simulate_chain(5, 160, 3, 15, effect=1.4, seed=2).rows):
-        own = row.recording
-        names = list(map(display_name, own.channel_names))
-        raw_of(own.samples(0, 160 * 256), names).save(folder / f"{k}_raw.fif", verbose="error")
+        recording = row.recording
+        names = list(map(display_name, recording.channel_names))
+        raw_of(recording.samples(0, 160 * 256), names).save(
+            folder / f"{k}_raw.fif", verbose="error"
+        )
         write_events(folder / f"{k}.tsv", row.events)
         rows.append(f"{k}_raw.fif,p{k},{k}.tsv")
     (folder / "new.csv").write_text(f"path,subject,events\n{rows[4]}\n")
@@ -46,7 +48,7 @@ def chain(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def found(chain):
+def discovery_run(chain):
     out = chain.parent / "run"
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
@@ -56,48 +58,59 @@ def found(chain):
     return out
 
 
-def test_a_planted_chain_is_found(found):
-    metrics, table = metrics_of(found), pd.read_csv(found / "predictions.csv")
+def test_a_planted_chain_is_found(discovery_run):
+    metrics, table = metrics_of(discovery_run), pd.read_csv(discovery_run / "predictions.csv")
     known = table.dropna(subset="label")
 
-    assert (len(metrics["states"]), metrics["distinct"], metrics["flags"]) == (3, True, [])
+    assert len(metrics["states"]) == 3
+    assert metrics["distinct"]
+    assert metrics["flags"] == []
     assert metrics["agreement"] == pytest.approx(adjusted_rand_score(known.label, known.prediction))
     assert metrics["agreement"] > 0.9
     assert metrics["stability"] > 0.8
     assert adjusted_rand_score(table.subject, table.prediction) < 0.1
     np.testing.assert_allclose(table.filter(regex="^p_state").sum(axis=1), 1)
-    for label, state in known.groupby("label").prediction.agg(lambda own: own.mode()[0]).items():
+    for label, state in (
+        known.groupby("label").prediction.agg(lambda states: states.mode()[0]).items()
+    ):
         assert metrics["states"][state]["profile"][0].startswith(f"more {label}")
         assert 10 < metrics["states"][state]["mean_dwell"] < 35
-    assert "cortiscope name predictor.zip state_1=" in (found / "report.html").read_text()
+    assert "cortiscope name predictor.zip state_1=" in (discovery_run / "report.html").read_text()
 
 
-def test_labels_play_no_part_even_in_where_the_rows_are_cut(train, chain, found, tmp_path):
-    rows = [f"{chain.parent}/{k}_raw.fif,p{k},{own}" for k in range(4) for own in (",61", "61,")]
+def test_labels_play_no_part_even_in_where_the_rows_are_cut(train, chain, discovery_run, tmp_path):
+    rows = [f"{chain.parent}/{k}_raw.fif,p{k},{span}" for k in range(4) for span in (",61", "61,")]
 
     assert (
         train(write_manifest(tmp_path, "path,subject,start,stop", *rows), *QUICK, *FEW).status == 0
     )
 
     assert "agreement" not in metrics_of()
-    ours, theirs = (pd.read_csv(Path(own, "predictions.csv")) for own in ("run", found))
-    pd.testing.assert_frame_equal(*(own.drop(columns=["path", "label"]) for own in (ours, theirs)))
+    tables = (pd.read_csv(Path(folder, "predictions.csv")) for folder in ("run", discovery_run))
+    pd.testing.assert_frame_equal(*(table.drop(columns=["path", "label"]) for table in tables))
 
 
-def test_names_land_on_the_states_of_the_report(cli, chain, found):
-    table = pd.read_csv(found / "predictions.csv")
-    names = table.groupby("prediction").label.agg(lambda own: own.mode()[0]).to_dict()
+def test_names_land_on_the_states_of_the_report(cli, chain, discovery_run):
+    table = pd.read_csv(discovery_run / "predictions.csv")
+    names = table.groupby("prediction").label.agg(lambda labels: labels.mode()[0]).to_dict()
     new = ("data=manifest", f"data.path={chain.with_name('new.csv')}", "tracking=none")
 
-    assert cli("name", found, *map("=".join, names.items()), "--out", "named.zip").status == 0
+    assert (
+        cli("name", discovery_run, *map("=".join, names.items()), "--out", "named.zip").status == 0
+    )
 
-    said = cortiscope.load("named.zip").predict(chain.with_name("0_raw.fif"))
-    assert said.prediction.tolist() == table.exported[table.subject == "p0"].map(names).tolist()
+    predicted = cortiscope.load("named.zip").predict(chain.with_name("0_raw.fif"))
+    assert (
+        predicted.prediction.tolist() == table.exported[table.subject == "p0"].map(names).tolist()
+    )
     assert cli("predict", "named.zip", chain.with_name("4_raw.fif"), "--report=p.html").status == 0
     assert "found without labels" in Path("p.html").read_text()
     assert cli("evaluate", "predictor=named.zip", *new, "out=named").status == 0
     assert metrics_of("named")["accuracy"] > 0.85
-    assert cli("evaluate", f"predictor={found / 'predictor.zip'}", *new, "out=plain").status == 0
+    assert (
+        cli("evaluate", f"predictor={discovery_run / 'predictor.zip'}", *new, "out=plain").status
+        == 0
+    )
     assert min(metrics_of("plain")[key] for key in ("agreement", "stability")) > 0.6
 
 
@@ -111,16 +124,19 @@ def test_names_land_on_the_states_of_the_report(cli, chain, found):
         (["state_1=a", "state_1=b"], "each state once"),
     ],
 )
-def test_bad_names_are_refused(cli, found, words, cause):
-    done = cli("name", found, *words, "--out=named.zip")
+def test_bad_names_are_refused(cli, discovery_run, words, cause):
+    done = cli("name", discovery_run, *words, "--out=named.zip")
 
-    assert (done.status, cause in done.err, Path("named.zip").exists()) == (2, True, False)
+    assert done.status == 2
+    assert cause in done.err
+    assert not Path("named.zip").exists()
 
 
-def test_naming_replaces_no_file(cli, found):
-    done = cli("name", found, "state_1=a", "--out", found / "predictor.zip")
+def test_naming_replaces_no_file(cli, discovery_run):
+    done = cli("name", discovery_run, "state_1=a", "--out", discovery_run / "predictor.zip")
 
-    assert (done.status, "already exists" in done.err) == (2, True)
+    assert done.status == 2
+    assert "already exists" in done.err
 
 
 def test_no_structure_is_told_in_a_sweep_and_by_the_predictor(cli):
@@ -167,4 +183,5 @@ def test_drift_and_changed_electrodes_are_not_called_states(train, tmp_path, rng
 def test_bad_settings_are_refused(cli, setting, cause):
     done = cli("train", *QUICK, "data.subjects=2", setting)
 
-    assert (done.status, cause in done.err) == (2, True)
+    assert done.status == 2
+    assert cause in done.err

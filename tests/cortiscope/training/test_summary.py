@@ -16,8 +16,11 @@ def test_chance_is_what_a_constant_guess_scores(key, expected):
 def test_a_summary_has_the_score_of_its_runs_task(trained):
     run, metrics = read_summary(trained), metrics_of(trained)
 
-    assert (metrics["task"], run.ranked_by, run.scoring) == ("classes", "auc", SCORING)
-    assert (run.score, run.baseline) == (metrics["auc"], metrics["baseline"]["auc"])
+    assert metrics["task"] == "classes"
+    assert run.ranked_by == "auc"
+    assert run.scoring == SCORING
+    assert run.score == metrics["auc"]
+    assert run.baseline == metrics["baseline"]["auc"]
 
 
 @pytest.mark.parametrize(
@@ -32,4 +35,5 @@ def test_a_summary_has_the_score_of_its_runs_task(trained):
 def test_the_metrics_of_version_0_1_are_given_their_task(keys, task):
     metrics = migrated_metrics(dict.fromkeys(keys))
 
-    assert (metrics["task"], metrics["scoring"]) == (task, 1)
+    assert metrics["task"] == task
+    assert metrics["scoring"] == 1

@@ -23,10 +23,8 @@ def rewritten(study, folder, change):
 
 
 def test_a_run_writes_its_files_and_scores_its_own_predictions(trained):
-    metrics, table = (
-        metrics_of(trained),
-        pd.read_csv(trained / "predictions.csv", dtype={"subject": str}),
-    )
+    metrics = metrics_of(trained)
+    table = pd.read_csv(trained / "predictions.csv", dtype={"subject": str})
 
     assert {path.name for path in trained.glob("[!.]*")} == FILES
     assert " ".join(table) == "path subject onset duration label prediction p_closed p_open fold"
@@ -90,7 +88,8 @@ def test_one_subject(train, study, tmp_path, sessions, by):
 
     metrics = metrics_of()
     purged = [136 - fold["windows"] - fold["training_windows"] for fold in metrics["folds"]]
-    assert (metrics["split_by"], any(purged)) == (by, by == "time")
+    assert metrics["split_by"] == by
+    assert any(purged) == (by == "time")
     assert metrics["auc"] > 0.95
 
 
@@ -179,7 +178,9 @@ def test_a_channel_that_one_recording_lacks_is_named_and_can_be_renamed(train, r
 def test_a_study_that_cannot_be_scored_is_refused(train, study, tmp_path, change, words, cause):
     done = train(rewritten(study, tmp_path, change), *words)
 
-    assert (done.status, done.out, Path("run").exists()) == (2, "", False)
+    assert done.status == 2
+    assert done.out == ""
+    assert not Path("run").exists()
     assert cause in done.err
 
 
@@ -220,7 +221,8 @@ def test_a_finished_run_is_replaced_only_when_asked(train, study, trained):
     shutil.copytree(trained, "run")
 
     refused = train(study, "data.channels=[Fp1]")
-    assert (refused.status, metrics_of()) == (2, metrics_of(trained))
+    assert refused.status == 2
+    assert metrics_of() == metrics_of(trained)
     assert "finished run" in refused.err
 
     assert train(study, "data.channels=[Fp1]", "split.folds=2", "overwrite=true").status == 0
@@ -233,7 +235,8 @@ def test_a_pair_takes_no_reference(train, study):
     train(study, "data.channels=[O1-Fp1,Fp2]", "data.reference=T3", "data.hop=4", "split.folds=2")
 
     pipeline = cortiscope.load("run/predictor.zip").pipeline
-    assert (pipeline.reference, pipeline.referenced) == (["T3"], ["Fp2"])
+    assert pipeline.reference == ["T3"]
+    assert pipeline.referenced == ["Fp2"]
 
 
 def test_events_that_contradict_each_other_are_refused(train, rng, tmp_path):

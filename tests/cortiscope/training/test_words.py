@@ -37,9 +37,9 @@ def test_each_marked_word_is_decoded_and_stays_as_written(patient):
     run, planted = patient
     table, metrics = table_of(run / "predictions.csv"), metrics_of(run)
 
-    assert table["label"].tolist() == [own.label for own in planted.events]
+    assert table["label"].tolist() == [event.label for event in planted.events]
     np.testing.assert_allclose(
-        table[["onset", "duration"]], [own[:2] for own in planted.events], atol=1e-5
+        table[["onset", "duration"]], [event[:2] for event in planted.events], atol=1e-5
     )
     np.testing.assert_allclose(table[["p_007", "p_да", "p_NA"]].sum(axis=1), 1)
     assert metrics["accuracy"] == pytest.approx((table["label"] == table["prediction"]).mean())
@@ -57,18 +57,18 @@ def test_shuffled_words_score_at_chance(patient):
 
 def test_the_sliding_scores_are_those_of_the_words_in_the_file(patient):
     run, planted = patient
-    found, scores = table_of(run / "words.csv"), metrics_of(run)["asynchronous"]
+    spotted, scores = table_of(run / "words.csv"), metrics_of(run)["asynchronous"]
 
     right = {
         index
         for index, (onset, _, word) in enumerate(planted.events)
-        if ((found["prediction"] == word) & ((found["onset"] - onset).abs() <= 0.5)).any()
+        if ((spotted["prediction"] == word) & ((spotted["onset"] - onset).abs() <= 0.5)).any()
     }
     minutes = planted.signal.shape[1] / 60_000
     assert scores["recall"] == pytest.approx(len(right) / len(planted.events))
-    assert scores["precision"] == pytest.approx(len(right) / len(found))
+    assert scores["precision"] == pytest.approx(len(right) / len(spotted))
     assert scores["false_per_minute"] == pytest.approx(
-        (len(found) - len(right)) / minutes, rel=0.02
+        (len(spotted) - len(right)) / minutes, rel=0.02
     )
     assert scores["f1"] > 0.7
     assert 0.6 < scores["delay"] < 1
@@ -76,10 +76,13 @@ def test_the_sliding_scores_are_those_of_the_words_in_the_file(patient):
 
 def test_a_clean_recording_passes_the_checks(patient):
     metrics = metrics_of(patient[0])
-    best = max(metrics["checks"]["information"].values(), key=lambda own: own["bits"])
+    best = max(metrics["checks"]["information"].values(), key=lambda electrode: electrode["bits"])
 
-    assert (metrics["flags"], metrics["confounds"]) == ([], [])
-    assert [metrics["checks"][own]["flagged"] for own in ("microphone", "silences")] == [False] * 2
+    assert metrics["flags"] == []
+    assert metrics["confounds"] == []
+    assert [metrics["checks"][check]["flagged"] for check in ("microphone", "silences")] == [
+        False
+    ] * 2
     assert best["bits"] > 3 * best["reversed"]
     assert 0.05 <= best["lead"] <= 0.25
 
@@ -98,11 +101,15 @@ def test_predict_writes_the_words_of_a_plain_recording_without_torch(patient, cl
 
     table = table_of("w.csv")
     (poor,) = table[table["quality"] != "ok"].itertuples()
-    assert (poor.prediction, poor.quality) == ("", "missing")
+    assert poor.prediction == ""
+    assert poor.quality == "missing"
     assert (poor.onset, poor.duration) == pytest.approx((19, 5), abs=0.11)
-    due = [own for own in planted.events if own.onset < 19 or 23.5 < own.onset < 39]
-    near = [table["prediction"][(table["onset"] - own.onset).abs() < 0.2] for own in due]
-    assert np.mean([own.label in set(said) for own, said in zip(due, near, strict=True)]) > 0.75
+    due = [event for event in planted.events if event.onset < 19 or 23.5 < event.onset < 39]
+    near = [table["prediction"][(table["onset"] - event.onset).abs() < 0.2] for event in due]
+    assert (
+        np.mean([event.label in set(nearby) for event, nearby in zip(due, near, strict=True)])
+        > 0.75
+    )
     assert len(table) < 1.3 * len(due)
     assert cli(*words, "--out=few.csv", "--threshold=0.999", "--report=page.html").status == 0
     assert len(table_of("few.csv")) < len(table) / 2
@@ -140,7 +147,7 @@ def test_the_silences_of_emg_words_give_the_words_away(train, data, tmp_path):
         table, name = pd.read_csv(path), path.name.partition(".")[0]
         np.save(tmp_path / f"{name}.npy", table.iloc[:, 1:5].to_numpy().T)
         runs = table.groupby((table["WORD"] != table["WORD"].shift()).cumsum())["WORD"]
-        events = [(own.index[0] / 250, len(own) / 250, own.iloc[0]) for _, own in runs]
+        events = [(word.index[0] / 250, len(word) / 250, word.iloc[0]) for _, word in runs]
         write_events(tmp_path / f"{name}.tsv", events)
         rows.append(f"{name}.npy,P,{name}.tsv,250,uV")
 

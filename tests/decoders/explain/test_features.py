@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from decoders.explain.features import correlations, suspect_among
+from decoders.explain.features import closest_artefact_feature, correlations
 from decoders.explain.flags import Sensors, exposure
 from decoders.heads.fitted import softmax
 
@@ -36,10 +36,12 @@ def test_what_a_model_follows_is_flagged_by_its_place_and_band(rng, followed, fl
         strength[CHANNELS.index(channel), list(BANDS).index(band)] = correlation
 
     exposed = exposure(HZ, SENSORS)
-    suspects = [suspect_among(kind, marks, strength, np.nan) for kind, marks in exposed.items()]
+    artefacts = [
+        closest_artefact_feature(kind, marks, strength, np.nan) for kind, marks in exposed.items()
+    ]
 
     assert {
-        suspect.kind: CHANNELS[suspect.channel] for suspect in suspects if suspect.flagged
+        artefact.kind: CHANNELS[artefact.channel] for artefact in artefacts if artefact.flagged
     } == flags
 
 
@@ -54,6 +56,6 @@ def test_patterns_leave_out_a_feature_that_only_cancels_noise(rng):
     signal, noise = rng.standard_normal((2, 2000))
     features = np.c_[signal + noise, noise]
 
-    found = correlations(features, softmax(features @ [[1], [-1]]))
+    patterns = correlations(features, softmax(features @ [[1], [-1]]))
 
-    assert found[1] == pytest.approx([0.71, 0], abs=0.06)
+    assert patterns[1] == pytest.approx([0.71, 0], abs=0.06)

@@ -72,7 +72,8 @@ def test_a_channel_that_is_read_but_does_not_tell_the_labels_is_not_flagged(rng)
 
     occlusion, _ = explained(examples, [3.0, 0, 0, 3])
 
-    assert (occlusion.flags, abs(occlusion.artefacts["eyes"].share) < 0.15) == ([], True)
+    assert occlusion.flags == []
+    assert abs(occlusion.artefacts["eyes"].share) < 0.15
 
 
 def test_a_decoder_that_follows_no_label_has_no_shares(rng):
@@ -86,5 +87,7 @@ def test_the_cost_is_bounded_however_many_channels_and_windows(rng):
 
     occlusion, windows = explained(planted(rng, {}, channels=64), np.ones(64), names)
 
-    assert (occlusion.windows, occlusion.group_size, occlusion.artefacts) == (100, 2, {})
+    assert occlusion.windows == 100
+    assert occlusion.group_size == 2
+    assert occlusion.artefacts == {}
     assert windows == 100 * (1 + 32 + 6)

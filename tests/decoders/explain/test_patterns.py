@@ -59,7 +59,7 @@ def decoders(examples, outer):
 
 
 @pytest.fixture(scope="module")
-def found(examples, outer, decoders):
+def explanation(examples, outer, decoders):
     return review(TRAINED(examples, 0), decoders, outer.folds, examples)
 
 
@@ -97,8 +97,8 @@ def test_sensitivity_is_what_a_small_change_of_gain_does(examples, untrained):
 
     moved = (untrained.latest(gains * x) - untrained.latest(x)).mean(dim=2) / 0.002
 
-    found = patterns_of(untrained, windows).spatial_sensitivity[:, 5]
-    np.testing.assert_allclose(found, moved.square().mean(dim=0).sqrt(), rtol=0.05, atol=1e-3)
+    sensitivity = patterns_of(untrained, windows).spatial_sensitivity[:, 5]
+    np.testing.assert_allclose(sensitivity, moved.square().mean(dim=0).sqrt(), rtol=0.05, atol=1e-3)
 
 
 def test_sensitivity_in_frequency_is_what_a_change_of_one_frequencys_gain_does(examples, untrained):
@@ -109,52 +109,54 @@ def test_sensitivity_in_frequency_is_what_a_change_of_one_frequencys_gain_does(e
     changed = torch.fft.irfft(torch.fft.rfft(x) * gains)
     moved = (untrained.latest(changed) - untrained.latest(x)).mean(dim=2) / 0.01
 
-    found = patterns_of(untrained, windows).spectral_sensitivity[:, 10]
-    np.testing.assert_allclose(found, moved.square().mean(dim=0).sqrt(), rtol=0.05, atol=2e-3)
+    sensitivity = patterns_of(untrained, windows).spectral_sensitivity[:, 10]
+    np.testing.assert_allclose(sensitivity, moved.square().mean(dim=0).sqrt(), rtol=0.05, atol=2e-3)
 
 
 def test_importance_is_the_held_out_score_that_each_folds_network_loses(
-    examples, outer, decoders, found
+    examples, outer, decoders, explanation
 ):
     estimates = np.empty((2, len(examples.labels)))
     for decoder, (train, test) in zip(decoders, outer.folds, strict=True):
         network = decoder.members[0].extractor
         patterns = patterns_of(network.branches, examples.windows.subset(train), sensitivity=False)
         features = network(examples.windows)
-        held, partner = features[test], matched(found.patterns, patterns)[0][0]
+        held, partner = features[test], matched(explanation.patterns, patterns)[0][0]
         held[:, partner] = features[train, partner].mean(axis=0)
         estimates[:, test] = [network.predict(values)[:, 0] for values in (features[test], held)]
 
     whole, without = np.corrcoef(examples.labels[:, 0], estimates)[0, 1:]
 
-    assert (found.twin_of == 0).sum() == 1
-    assert found.importance[0] == pytest.approx(whole - without, abs=0.003)
+    assert (explanation.twin_of == 0).sum() == 1
+    assert explanation.importance[0] == pytest.approx(whole - without, abs=0.003)
 
 
-def test_the_most_important_branches_are_the_planted_sources(planted, found):
-    alike = likeness(planted.topographies, found.patterns.spatial[:3])
+def test_the_most_important_branches_are_the_planted_sources(planted, explanation):
+    alike = likeness(planted.topographies, explanation.patterns.spatial[:3])
 
     assert alike.max(axis=1).min() > 0.95
-    for (low, high), peak in zip(BANDS, found.patterns.peaks[alike.argmax(axis=1)], strict=True):
+    for (low, high), peak in zip(
+        BANDS, explanation.patterns.peaks[alike.argmax(axis=1)], strict=True
+    ):
         assert low <= peak <= high
-    assert found.importance[2] > 0.05
-    assert found.stability[:3].min() > 0.9
+    assert explanation.importance[2] > 0.05
+    assert explanation.stability[:3].min() > 0.9
 
 
-def test_weights_and_naive_patterns_are_worse_pictures(planted, found):
+def test_weights_and_naive_patterns_are_worse_pictures(planted, explanation):
     true, *others = (
-        likeness(planted.topographies, found.patterns.in_space(method)[:3]).max(axis=1).mean()
+        likeness(planted.topographies, explanation.patterns.in_space(method)[:3]).max(axis=1).mean()
         for method in ("pattern", "weights", "naive", "sensitivity")
     )
 
     assert true > max(others) + 0.03
 
 
-def test_patterns_fall_apart_with_shuffled_labels(examples, outer, found):
+def test_patterns_fall_apart_with_shuffled_labels(examples, outer, explanation):
     shuffled = with_shuffled_labels(FIT, examples, outer, 2)
 
-    assert min(found.recurrence(found.folds)) > 0.9
-    assert np.mean(found.recurrence(shuffled)) < 0.6
+    assert min(explanation.recurrence(explanation.folds)) > 0.9
+    assert np.mean(explanation.recurrence(shuffled)) < 0.6
     assert max(abs(shuffle.score) for shuffle in shuffled) < 0.2
 
 
@@ -173,27 +175,29 @@ def test_twins_do_not_hide_their_source():
     examples = examples_of(wide.signal, wide.envelopes)
     folds = split(examples.layout, examples.strata, 2, 0).folds
 
-    found = review(
+    explanation = review(
         FIT(examples, 0), cross_validate(FIT, examples, folds, 0).decoders, folds, examples
     )
 
-    assert (found.twin_of == 0).sum() > 1
-    assert found.importance[0] > 0.5
+    assert (explanation.twin_of == 0).sum() > 1
+    assert explanation.importance[0] > 0.5
 
 
 @given(st.permutations(range(3)), st.lists(st.sampled_from([-2, 0.5]), min_size=3, max_size=3))
-def test_matching_ignores_order_sign_and_scale(found, order, factors):
-    patterns = found.patterns.ordered(np.arange(3))
-    other = replace(patterns, spatial=patterns.spatial * np.c_[factors]).ordered(np.array(order))
+def test_matching_ignores_order_sign_and_scale(explanation, order, factors):
+    patterns = explanation.patterns.ordered(np.arange(3))
+    reordered = replace(patterns, spatial=patterns.spatial * np.c_[factors]).ordered(
+        np.array(order)
+    )
 
-    partners, alike = matched(patterns, other)
+    partners, alike = matched(patterns, reordered)
 
     assert partners.tolist() == np.argsort(order).tolist()
     np.testing.assert_allclose(alike, 1)
 
 
-def test_one_map_in_another_band_is_another_branch(found):
-    patterns = found.patterns.ordered(np.arange(3))
+def test_one_map_in_another_band_is_another_branch(explanation):
+    patterns = explanation.patterns.ordered(np.arange(3))
     moved = replace(patterns.ordered(np.array([1, 2, 0])), spatial=patterns.spatial)
 
     assert similarities(patterns, moved).diagonal().max() < 0.3

@@ -58,7 +58,8 @@ def test_two_ranks_with_half_of_each_batch_learn_what_one_does(examples, monkeyp
 
     decoder = fit(examples, PAIR)
 
-    assert (sizes, decoder.epochs) == ({16}, 3)
+    assert sizes == {16}
+    assert decoder.epochs == 3
     assert_same(decoder, expected)
     assert not distributed.is_initialized()
 

@@ -37,9 +37,10 @@ def weighed(points, rng):
 def test_the_number_of_clusters_is_found(rng, centres, count):
     points = np.array(centres)[rng.integers(count, size=160)] + rng.standard_normal((160, 2))
 
-    found = weighed(points, rng)
+    cuts = weighed(points, rng)
 
-    assert (found.best, found.distinct[count - 2]) == (count, True)
+    assert cuts.best == count
+    assert cuts.distinct[count - 2]
 
 
 def test_a_slow_wander_is_no_set_of_states(rng):
@@ -53,20 +54,24 @@ def test_a_cloud_has_each_persons_mean_and_correlations_at_every_lag(rng):
 
     cloud = phase_randomised(points, PEOPLE, rng)
 
-    before, after = (own[PEOPLE == 2] for own in (points, cloud))
+    before, after = (series[PEOPLE == 2] for series in (points, cloud))
     assert not np.allclose(after, before, atol=0.1)
     np.testing.assert_allclose(after.mean(axis=0), before.mean(axis=0))
     for lag in (0, 3):
-        np.testing.assert_allclose(*(own.T @ np.roll(own, lag, axis=0) for own in (after, before)))
+        np.testing.assert_allclose(
+            *(series.T @ np.roll(series, lag, axis=0) for series in (after, before))
+        )
 
 
 def test_a_short_smooth_wander_is_seldom_called_states(rng):
     layout, _ = design([(0, 0, 0)], windows=117)
     wanders = gaussian_filter1d(rng.standard_normal((20, 117, 1)), 5, axis=1, mode="wrap")
 
-    found = [Discovery(1.0, True)._clustered(own, layout, 4.0, None, 2, 0)[1] for own in wanders]
+    trials = [
+        Discovery(1.0, True)._clustered(wander, layout, 4.0, None, 2, 0) for wander in wanders
+    ]
 
-    assert sum(own.distinct.any() for own in found) <= 2
+    assert sum(cuts.distinct.any() for _, cuts in trials) <= 2
 
 
 def test_a_state_that_differs_between_people_is_still_one(rng):
@@ -80,10 +85,10 @@ def test_a_cut_allows_for_each_persons_offset(rng):
     state = rng.integers(2, size=160)
     points = (4.0 * state + 0.8 * (PEOPLE - 1.5) + rng.normal(0, 0.1, 160))[:, None]
 
-    found = cut_into(2, ward_tree(points), points, PEOPLE)
+    clusters = cut_into(2, ward_tree(points), points, PEOPLE)
 
-    assert adjusted_rand_score(state, found.labels) == 1
-    assert found.scatter == pytest.approx(0.01, rel=0.3)
+    assert adjusted_rand_score(state, clusters.labels) == 1
+    assert clusters.scatter == pytest.approx(0.01, rel=0.3)
 
 
 def test_overlapping_windows_count_for_their_share_in_the_hidden_chain():
@@ -127,12 +132,14 @@ def test_no_visit_or_transition_crosses_a_gap():
 def test_sequences_are_tested_against_both_nulls(rng, steps, in_any_order, by_chain):
     path = np.cumsum(steps(rng)) % 3
 
-    found = dynamics.recurring(dynamics.visits_of(path, np.array([len(path)])), 3, seed=0)
+    sequences = dynamics.recurring(dynamics.visits_of(path, np.array([len(path)])), 3, seed=0)
 
-    assert any(own.p_value <= 0.05 for own in found) == in_any_order
-    assert any(own.p_value_by_chain <= 0.05 for own in found) == by_chain
-    word = found[0].states
-    assert found[0].times == sum(tuple(path[i : i + len(word)]) == word for i in range(len(path)))
+    assert any(sequence.p_value <= 0.05 for sequence in sequences) == in_any_order
+    assert any(sequence.p_value_by_chain <= 0.05 for sequence in sequences) == by_chain
+    word = sequences[0].states
+    assert sequences[0].times == sum(
+        tuple(path[i : i + len(word)]) == word for i in range(len(path))
+    )
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 2)), max_size=40))

@@ -13,20 +13,21 @@ from decoders.statistics import permutation, significance
 from decoders.statistics.permutation import shuffled_labels
 from tests.helpers import design
 
-LABELS, ALONE = np.arange(20) % 2, np.arange(20)
+LABELS = np.arange(20) % 2
+ALONE = np.arange(20)
 
 
 def test_a_planted_difference_is_the_only_one_to_survive_correction(rng):
     values = rng.standard_normal((20, 40))
     values[:, 7] += 3 * LABELS
 
-    found = significance.contrasts(values, LABELS, ALONE, reference=0, seed=0)
+    contrasts = significance.contrasts(values, LABELS, ALONE, reference=0, seed=0)
 
     test = stats.ttest_ind(values[LABELS == 1], values[LABELS == 0])
-    assert np.flatnonzero(found.corrected < 0.05).tolist() == [7]
-    assert (found.corrected >= found.p).all()
-    np.testing.assert_allclose(found.p, test.pvalue, atol=0.04)
-    np.testing.assert_allclose(found.effect, test.statistic * np.sqrt(0.2) * 0.9577, rtol=1e-3)
+    assert np.flatnonzero(contrasts.corrected < 0.05).tolist() == [7]
+    assert (contrasts.corrected >= contrasts.p).all()
+    np.testing.assert_allclose(contrasts.p, test.pvalue, atol=0.04)
+    np.testing.assert_allclose(contrasts.effect, test.statistic * np.sqrt(0.2) * 0.9577, rtol=1e-3)
 
 
 def test_littermates_do_not_count_as_independent(rng, monkeypatch):
@@ -40,8 +41,8 @@ def test_littermates_do_not_count_as_independent(rng, monkeypatch):
     by_litter, by_animal = (
         np.mean(
             [
-                significance.contrasts(own, litters % 2, blocks, 0, 0).corrected.min() <= 0.05
-                for own in cohorts
+                significance.contrasts(cohort, litters % 2, blocks, 0, 0).corrected.min() <= 0.05
+                for cohort in cohorts
             ]
         )
         for blocks in (litters, np.arange(32))
@@ -55,10 +56,10 @@ def test_an_effect_is_measured_within_litters(rng):
     litters, labels = np.arange(24) // 4, np.array([0, 0, 0, 1] * 3 + [0, 1, 1, 1] * 3)
     values = 5.0 * (litters < 3) + labels + 0.1 * rng.standard_normal((2, 24))
 
-    found = significance.contrasts(values.T, labels, litters, reference=0, seed=0)
+    contrasts = significance.contrasts(values.T, labels, litters, reference=0, seed=0)
 
-    assert (found.corrected < 0.01).all()
-    assert (found.interval[:, 0] > 0).all()
+    assert (contrasts.corrected < 0.01).all()
+    assert (contrasts.interval[:, 0] > 0).all()
 
 
 def test_intervals_hold_when_genotype_goes_by_litter(rng):
@@ -97,5 +98,5 @@ def test_folds_keep_litters_whole_and_shuffles_keep_animals_whole(nested, seed):
         not set(layout.group[train]) & set(layout.group[test]) for train, test in outer.folds
     )
     assert np.ptp(shuffled.reshape(18, -1), axis=1).max() == 0
-    before, after = (np.bincount(layout.group, own) for own in (labels, shuffled))
+    before, after = (np.bincount(layout.group, labelling) for labelling in (labels, shuffled))
     assert sorted(before) == sorted(after) if nested else before.tolist() == after.tolist()

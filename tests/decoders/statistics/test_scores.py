@@ -14,14 +14,14 @@ def test_scores_are_scikit_learns_with_ties_too(seed, classes):
     rng = np.random.default_rng(seed)
     labels = np.r_[np.arange(classes), rng.integers(classes, size=60)]
     p = softmax(np.eye(classes)[labels] + rng.integers(3, size=(len(labels), classes)))
-    said = p.argmax(axis=1)
+    predicted = p.argmax(axis=1)
 
     assert scores.scores(labels, p) == pytest.approx(
         {
             "auc": metrics.roc_auc_score(np.eye(classes)[labels], p),
-            "balanced_accuracy": metrics.balanced_accuracy_score(labels, said),
-            "accuracy": metrics.accuracy_score(labels, said),
-            "kappa": metrics.cohen_kappa_score(labels, said),
+            "balanced_accuracy": metrics.balanced_accuracy_score(labels, predicted),
+            "accuracy": metrics.accuracy_score(labels, predicted),
+            "kappa": metrics.cohen_kappa_score(labels, predicted),
         }
     )
 
@@ -31,10 +31,12 @@ def test_each_bootstrap_sample_scores_as_its_subjects_would_if_repeated(rng):
     score = labels * rng.normal(1, 1, 12)[subjects] + rng.standard_normal(480)
     draws = bootstrap_counts(12, seed=0)
 
-    found = scores.resampled(labels, softmax(score[:, None]), subjects, seed=0)["auc"]
+    aucs = scores.resampled(labels, softmax(score[:, None]), subjects, seed=0)["auc"]
 
-    plain = [metrics.roc_auc_score(labels, score, sample_weight=own[subjects]) for own in draws[:9]]
-    assert found[:9] == pytest.approx(plain)
+    plain = [
+        metrics.roc_auc_score(labels, score, sample_weight=draw[subjects]) for draw in draws[:9]
+    ]
+    assert aucs[:9] == pytest.approx(plain)
     assert (draws.sum(axis=1) == 12).all()
     assert np.mean(draws == 0) == pytest.approx((11 / 12) ** 12, abs=0.01)
 
@@ -42,29 +44,31 @@ def test_each_bootstrap_sample_scores_as_its_subjects_would_if_repeated(rng):
 def test_the_interval_holds_95_percent_of_the_samples_that_have_every_class():
     labels = np.array([0, 0, 1, 1, 2, 2])
 
-    found = scores.resampled(labels, np.eye(3)[labels.clip(0, 1)], np.arange(6), seed=0)
+    samples = scores.resampled(labels, np.eye(3)[labels.clip(0, 1)], np.arange(6), seed=0)
 
-    assert found["accuracy"].max() < 1  # Only a sample with none of the third class is all right.
+    assert samples["accuracy"].max() < 1  # Only a sample with none of the third class is all right.
     assert scores.interval(np.r_[np.arange(1001.0), np.nan]) == pytest.approx([25, 975])
 
 
 def test_one_class_has_an_accuracy_but_no_auc():
-    found = scores.scores(np.array([1, 1]), np.array([[0.2, 0.8], [0.7, 0.3]]))
+    values = scores.scores(np.array([1, 1]), np.array([[0.2, 0.8], [0.7, 0.3]]))
 
-    assert np.isnan(found["auc"])
-    assert found["accuracy"] == 0.5
+    assert np.isnan(values["auc"])
+    assert values["accuracy"] == 0.5
 
 
 @given(st.integers(0, 1000), st.sampled_from([1e-6, 1.0, 1e6]))
 def test_continuous_scores_agree_with_numpy_and_scikit_learn(seed, scale):
     rng = np.random.default_rng(seed)
     true = scale * (100 + rng.standard_normal((40, 2)))
-    said = true + scale * rng.standard_normal((40, 2))
+    estimates = true + scale * rng.standard_normal((40, 2))
 
-    found = scores.scores(true, said)
+    values = scores.scores(true, estimates)
 
-    assert found["correlation"] == pytest.approx(np.corrcoef(true.T, said.T).diagonal(2).mean())
-    assert found["r2"] == pytest.approx(metrics.r2_score(true, said))
+    assert values["correlation"] == pytest.approx(
+        np.corrcoef(true.T, estimates.T).diagonal(2).mean()
+    )
+    assert values["r2"] == pytest.approx(metrics.r2_score(true, estimates))
 
 
 def test_a_constant_estimate_scores_0_and_a_constant_target_nothing(rng):

@@ -74,9 +74,11 @@ def test_the_correlation_is_the_mean_of_each_persons(rng):
     people = np.repeat(np.arange(4), [20, 30, 40, 50])
     true = rng.standard_normal(140) + 10 * people
     true[people == 3] = 1  # Nothing can be followed in this person.
-    said = true - 20 * people + rng.standard_normal(140)
+    estimates = true - 20 * people + rng.standard_normal(140)
 
-    found = scores(true[:, np.newaxis], said[:, np.newaxis], people)["correlation"]
+    correlation = scores(true[:, np.newaxis], estimates[:, np.newaxis], people)["correlation"]
 
-    each = [pearsonr(true[people == person], said[people == person])[0] for person in range(3)]
-    assert found == pytest.approx(np.mean(each))
+    by_person = [
+        pearsonr(true[people == person], estimates[people == person])[0] for person in range(3)
+    ]
+    assert correlation == pytest.approx(np.mean(by_person))

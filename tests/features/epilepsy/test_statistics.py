@@ -151,10 +151,12 @@ def test_a_fitted_reference_judges_a_new_patient_against_the_defaults_hunch(rng)
 
     assert roc_auc_score(inside, probability) > 0.95
     assert roc_auc_score(inside, Reference.unvalidated().probability(new.events)) < 0.5
-    judged = Census(new.events.assign(pathological=probability), new.names, new.seconds, new.edges)
-    assert sorted(epileptogenic(judged, Criteria(rate=2.5)).rows) == list(range(6))
-    assert min(memory_related(judged, Criteria(rate=2.5)).rows) >= 6
-    assert not epileptogenic(judged, Criteria.of(["frequency=200:"], HFO_RANGED)).rows
+    classified = Census(
+        new.events.assign(pathological=probability), new.names, new.seconds, new.edges
+    )
+    assert sorted(epileptogenic(classified, Criteria(rate=2.5)).rows) == list(range(6))
+    assert min(memory_related(classified, Criteria(rate=2.5)).rows) >= 6
+    assert not epileptogenic(classified, Criteria.of(["frequency=200:"], HFO_RANGED)).rows
 
 
 @given(
@@ -177,13 +179,13 @@ def test_a_range_of_phases_may_pass_through_the_peak():
 def test_a_reference_judges_alike_at_any_gain(rng):
     known, new = (census(rng, hz=(140, 125), phase=(0, 0)) for _ in range(2))
 
-    def judged(gain):
+    def probabilities(gain):
         first, second = (
             patient.events.assign(power=gain * patient.events.power) for patient in (known, new)
         )
         return Reference.empty().extended(first, ZONE[known.rows], "first").probability(second)
 
-    np.testing.assert_allclose(judged(1), judged(1e4), atol=1e-6)
+    np.testing.assert_allclose(probabilities(1), probabilities(1e4), atol=1e-6)
 
 
 def test_a_wave_that_never_pauses_is_one_long_burst_and_noise_is_seldom_one(rng):

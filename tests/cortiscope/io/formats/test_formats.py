@@ -113,7 +113,8 @@ WRITERS = CUTTABLE | {
 def test_a_format_gives_back_the_planted_microvolts(tmp_path, signal, name):
     recording = read(WRITERS[name](tmp_path, signal))
 
-    assert (recording.sfreq, recording.gaps) == (256, [])
+    assert recording.sfreq == 256
+    assert recording.gaps == []
     np.testing.assert_allclose(recording.get_data(), signal, atol=0.16)
     picked = recording.pick([1, 3]).get_data(3.5, 9)
     np.testing.assert_allclose(picked, signal[[1, 3], 896:2304], atol=0.16)
@@ -177,7 +178,9 @@ GAPPED = {
 def test_a_gap_keeps_later_samples_and_events_at_their_time(tmp_path, signal, name):
     recording = read(GAPPED[name](tmp_path, signal))
 
-    assert (recording.sfreq, recording.gaps, recording.duration) == (256, [(8, 7)], 27)
+    assert recording.sfreq == 256
+    assert recording.gaps == [(8, 7)]
+    assert recording.duration == 27
     np.testing.assert_allclose(recording.get_data(15, 27), signal[:, 2048:], atol=0.16)
     cues = [] if name in ("continuous", "mat") else [20]
     assert [event.onset for event in recording.annotations] == cues
@@ -224,7 +227,9 @@ def test_an_nwb_files_invalid_times_mark_bad_signal(tmp_path, signal):
         writers.write_nwb(tmp_path / "a.nwb", series, invalid=[(12.0, 13.5)])
     ).annotations
 
-    assert (mark.onset, mark.duration, mark.marks_bad_signal) == (2, 1.5, True)
+    assert mark.onset == 2
+    assert mark.duration == 1.5
+    assert mark.marks_bad_signal
 
 
 @pytest.mark.parametrize("turned", [False, True])
@@ -248,7 +253,8 @@ def test_matlabs_trials_and_boundaries_are_breaks(tmp_path, signal, how):
 
     recording = read(writers.write_mat73(tmp_path / "a.mat", s=data, label=NAMES), unit="uV")
 
-    assert (recording.channel_names, recording.gaps) == (NAMES, [(8, 0)])
+    assert recording.channel_names == NAMES
+    assert recording.gaps == [(8, 0)]
     np.testing.assert_array_equal(recording.get_data(), signal)
 
 
@@ -305,7 +311,8 @@ def test_neuroscope_agrees_with_neo_on_wide_band_and_knows_skipped_channels(tmp_
 
     recording = read(path)
 
-    assert (recording.sfreq, recording.brain_channels()) == (4096, [0, 2, 3])
+    assert recording.sfreq == 4096
+    assert recording.brain_channels() == [0, 2, 3]
     np.testing.assert_allclose(recording.get_data(), 1e3 * millivolts.T)
 
 

@@ -75,7 +75,9 @@ SAVED = {
 def test_a_table_reads_the_same_however_it_was_saved(tmp_path, table, how):
     recording = read(tmp_path, SAVED[how](table))
 
-    assert (recording.channel_names, recording.sfreq, recording.gaps) == (NAMES, 256, [])
+    assert recording.channel_names == NAMES
+    assert recording.sfreq == 256
+    assert recording.gaps == []
     np.testing.assert_array_equal(recording.get_data(), table[NAMES].T)
 
 
@@ -204,7 +206,8 @@ def test_openbci_packets_that_were_lost_leave_a_gap(tmp_path, table):
 
     recording = read(tmp_path, preamble + text(kept, index=True, header=False), unit=None)
 
-    assert (recording.sfreq, recording.brain_channels()) == (250, [0, 1, 2, 3])
+    assert recording.sfreq == 250
+    assert recording.brain_channels() == [0, 1, 2, 3]
     assert recording.gaps == [pytest.approx((2, 0.008), abs=1e-3)]
 
 
@@ -216,7 +219,9 @@ def test_brainflow_gives_a_ganglions_channels_and_markers(tmp_path, table):
 
     recording = read(tmp_path, content, unit=None)
 
-    assert (recording.sfreq, recording.gaps, recording.annotations) == (200, [], [(2, 0, "3")])
+    assert recording.sfreq == 200
+    assert recording.gaps == []
+    assert recording.annotations == [(2, 0, "3")]
     np.testing.assert_array_equal(
         recording.pick(recording.brain_channels()).get_data(), table[NAMES].T
     )
@@ -233,7 +238,8 @@ def test_emotiv_gives_its_electrodes_and_not_their_contact_quality(tmp_path, tab
 
     recording = read(tmp_path, title + text(rows, header=not old), unit=None)
 
-    assert (recording.channel_names, recording.sfreq) == (NAMES, 256)
+    assert recording.channel_names == NAMES
+    assert recording.sfreq == 256
     np.testing.assert_array_equal(recording.get_data(), table[NAMES].T)
 
 
@@ -249,7 +255,8 @@ def test_mind_monitor_at_a_constant_interval_gives_its_raw_channels(tmp_path, ta
 
     recording = read(tmp_path, "\n".join(lines), unit=None)
 
-    assert (recording.channel_names, recording.sfreq) == (sensors, 256)
+    assert recording.channel_names == sensors
+    assert recording.sfreq == 256
     assert recording.annotations == [(1, 0, "/Marker/1")]
     np.testing.assert_array_equal(recording.get_data(), table[NAMES].T)
 

@@ -87,8 +87,8 @@ def test_onnx_gives_the_same_outputs_for_any_number_of_windows():
     exported = TrainedEnvelopeNet(net).exported_extractor(x[:2].numpy())
     onnx = exported.graph.onnx
 
-    (found,) = onnxruntime.InferenceSession(onnx).run(["outputs"], {"windows": x.numpy()})
-    np.testing.assert_allclose(found, net(x), atol=1e-4)
+    (outputs,) = onnxruntime.InferenceSession(onnx).run(["outputs"], {"windows": x.numpy()})
+    np.testing.assert_allclose(outputs, net(x), atol=1e-4)
     # A stream brings one window at a time, a number that the exporter does not trace.
     alone = TrainedEnvelopeNet(net).scores(exported(x[:1].numpy()))
     np.testing.assert_allclose(alone, net(x[:1]), atol=1e-4)

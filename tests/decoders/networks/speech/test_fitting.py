@@ -29,10 +29,8 @@ def planted():
 def examples(planted):
     study = speech.study_of(planted, 0)
     pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
-    words, spotter = (
-        sorted({event.label for event in planted.events}),
-        Spotter(0.5, 0.1, 0.3, [], "-"),
-    )
+    words = sorted({event.label for event in planted.events})
+    spotter = Spotter(0.5, 0.1, 0.3, [], "-")
     return cut_words(study, pipeline, words, spotter, 8000).cohort.examples
 
 
@@ -83,11 +81,15 @@ def test_stage_one_stops_on_windows_that_it_does_not_train_on(examples, monkeypa
 
 def test_stage_one_is_frozen_while_stage_two_learns_the_words(examples, fold, decoder):
     train = examples.subset(fold.train)
-    other = fitted(replace(train, labels=np.where(train.labels < 3, (train.labels + 1) % 3, 3)))
+    relabelled = fitted(
+        replace(train, labels=np.where(train.labels < 3, (train.labels + 1) % 3, 3))
+    )
 
     features = decoder(train.windows)
-    np.testing.assert_array_equal(other.sound(other(train.windows)), decoder.sound(features))
-    assert np.abs(other.predict(features) - decoder.predict(features)).max() > 0.3
+    np.testing.assert_array_equal(
+        relabelled.sound(relabelled(train.windows)), decoder.sound(features)
+    )
+    assert np.abs(relabelled.predict(features) - decoder.predict(features)).max() > 0.3
 
 
 def test_the_branches_find_the_planted_sources(planted, examples, decoder):
@@ -119,19 +121,21 @@ def test_the_decoded_moment_lies_where_the_context_says(examples, decoder, conte
     "settings", [{"representation": "lsf"}, {"representation": "none", "front_end": "resnet"}]
 )
 def test_the_export_gives_what_torch_gives(examples, fold, settings):
-    some = examples.subset(fold.test)
-    decoder = fitted(some, replace(QUICK, max_epochs=1, steps=2), step=0.2, **settings)
-    extractor = decoder.exported_extractor(some.windows[:2])
-    exported = decoder.exported_head(decoder(some.windows[:2]))
+    held_out = examples.subset(fold.test)
+    decoder = fitted(held_out, replace(QUICK, max_epochs=1, steps=2), step=0.2, **settings)
+    extractor = decoder.exported_extractor(held_out.windows[:2])
+    exported = decoder.exported_head(decoder(held_out.windows[:2]))
 
-    theirs, ours = extractor(some.windows), decoder(some.windows)
+    onnx_features, torch_features = extractor(held_out.windows), decoder(held_out.windows)
 
-    for count in (1, len(ours)):  # A stream brings one window at a time.
-        found = exported.predict(theirs[:count])
-        np.testing.assert_allclose(found, decoder.predict(ours[:count]), atol=1e-3)
+    for count in (1, len(torch_features)):  # A stream brings one window at a time.
+        probabilities = exported.predict(onnx_features[:count])
+        np.testing.assert_allclose(
+            probabilities, decoder.predict(torch_features[:count]), atol=1e-3
+        )
     if decoder.target:
         np.testing.assert_allclose(
-            exported.sound(theirs), decoder.sound(ours), rtol=1e-3, atol=0.01
+            exported.sound(onnx_features), decoder.sound(torch_features), rtol=1e-3, atol=0.01
         )
 
 

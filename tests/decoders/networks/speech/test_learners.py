@@ -12,13 +12,13 @@ from decoders.examples import Grid
 from decoders.networks.learner import InitialState
 from decoders.networks.speech.learners import SoundLearner, WordLearner, WordWindows, word_windows
 from decoders.networks.speech.network import SpeechNet
-from decoders.networks.speech.target import Target
+from decoders.networks.speech.target import SoundTarget
 from decoders.training import Schedule
 from tests.helpers import examples_of
 
 SHAPE = {"channels": 1, "classes": 3, "sfreq": 250, "front_end": "envelope", "branches": 2}
 SHAPE |= {"taps": 5, "smooth": 2, "stride": 25, "steps": 10, "units": 2, "size": 4}
-TARGET = Target("mel", 4, 8000, "causal", 25, 10)
+TARGET = SoundTarget("mel", 4, 8000, "causal", 25, 10)
 
 
 @pytest.fixture
@@ -59,14 +59,14 @@ def test_stage_one_minimises_one_less_the_mean_correlation(examples, rng):
     true = rng.normal(-40, 10, (50, 10, 4))
     decoded = 0.1 * true + rng.normal(3, [0.1, 1, 2, 5], true.shape)
 
-    found = stage._correlation_loss(torch.tensor(decoded), torch.tensor(true))
+    loss = stage._correlation_loss(torch.tensor(decoded), torch.tensor(true))
 
     weights = np.tile(stage.emphasis, 50)
     covariances = [
         np.cov(a.T.ravel(), b.T.ravel(), aweights=weights)
         for a, b in zip(decoded.T, true.T, strict=True)
     ]
-    assert found == pytest.approx(
+    assert loss == pytest.approx(
         1 - np.mean([c[0, 1] / np.sqrt(c[0, 0] * c[1, 1]) for c in covariances]), abs=1e-5
     )
     assert stage.emphasis.argmax() == TARGET.anchor
