@@ -42,7 +42,8 @@ def described(run):
         f"{sound['correlation']:.2f}, in speech {sound['correlation_in_speech']:.2f}; precision "
         f"{spotting['precision']:.2f}, recall {spotting['recall']:.2f}, "
         f"{spotting['false_per_minute']:.1f} false a minute, delay {spotting['delay']:.2f} s; "
-        f"flags {run['flags'] + run['confounds']}; {run['seconds']:.0f} s, {run['gigabytes']:.2f} GB"
+        f"flags {run['flags'] + run['confounds']}; {run['seconds']:.0f} s, "
+        f"{run['gigabytes']:.2f} GB"
     )
 
 
