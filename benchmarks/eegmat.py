@@ -28,7 +28,7 @@ def examples_for(model, calibrated=False, **settings):
 
 def auc_of(fit, examples, seed):
     """Return what a run with this seed would score, without its refit and its report."""
-    folds = split(examples.layout, examples.labels, FOLDS, seed).folds
+    folds = split(examples.metadata, examples.labels, FOLDS, seed).folds
     return scores(examples.labels, cross_validate(fit, examples, folds, seed).outputs)["auc"]
 
 

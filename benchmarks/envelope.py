@@ -58,7 +58,7 @@ def eegnet(folder, peers):
         cut(study, plan_pipeline(study, data, model), classes, False).examples
         for model in (EnvelopeModel(), EnvelopeModel(max_frequency=50))
     )
-    folds = split(examples.layout, examples.labels, 6, 0).folds
+    folds = split(examples.metadata, examples.labels, 6, 0).folds
     began = time.perf_counter()
     auc = scores(examples.labels, cross_validate(EnvelopeModel().fit, examples, folds, 0).outputs)[
         "auc"

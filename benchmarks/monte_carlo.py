@@ -39,14 +39,15 @@ def trial(noise, seed):
     pipeline = plan_pipeline(study, Data(window=1.0, hop=0.1, notch=None), model)
     examples = cut(study, pipeline, ["z"], calibrated=False).examples
     train, test = (
-        examples.subset(index) for index in split(examples.layout, examples.strata, 5, 0).folds[-1]
+        examples.subset(index)
+        for index in split(examples.metadata, examples.strata, 5, 0).folds[-1]
     )
     network = model.fit(train, seed).members[0].extractor
     latest = network(test.windows)
     decoding = np.corrcoef(network.predict(latest)[:, 0], test.labels[:, 0])[0, 1]
 
     # Sources are paired with branches by their envelopes, which favours none of the readings.
-    ends = np.round(test.layout.stop * SFREQ).astype(int) - 1
+    ends = np.round(test.metadata.stop * SFREQ).astype(int) - 1
     follows = np.corrcoef(planted.envelopes[:, ends], latest[..., -1].T)[:3, 3:]
     _, branches = optimize.linear_sum_assignment(follows, maximize=True)
     patterns = patterns_of(network.branches, train.windows)

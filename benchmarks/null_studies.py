@@ -19,7 +19,7 @@ from cortiscope.studies.splitting import outer_split
 from cortiscope.training.label_results import LabelResult
 from decoders.decoder import Decoder, Member
 from decoders.examples import Examples
-from decoders.folds import Layout
+from decoders.folds import WindowMetadata
 from decoders.preprocessing import Sampling
 from decoders.validation import cross_validate
 from decoders.windows import SlidingWindows
@@ -94,9 +94,9 @@ def cohort_of(rng, design, people, features, effect):
         planted = course
     x[:, :2] += effect * planted
     times = np.arange(len(subject), dtype=float)
-    layout = Layout(subject, subject, recording, recording, times, times + 1, group)
+    metadata = WindowMetadata(subject, subject, recording, recording, times, times + 1, group)
     windows = SlidingWindows(x.T, np.arange(len(x)), 1)
-    examples = Examples(windows, labels, classes, layout, Sampling(1, 1), False)
+    examples = Examples(windows, labels, classes, metadata, Sampling(1, 1), False)
     table = pd.DataFrame(
         {"subject": subject, "label": "" if labels.ndim == 2 else labels.astype(str)}
     )

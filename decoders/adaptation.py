@@ -10,7 +10,7 @@ from scipy import optimize, special
 
 from decoders.calibration import Centring, Shift
 from decoders.decoder import Decoder, FittedHead, Member
-from decoders.folds import Fold, Layout, SplitError, split
+from decoders.folds import Fold, SplitError, WindowMetadata, split
 from decoders.heads.fitted import Scaler, ScoringHead, softmax
 from decoders.inference import DecoderRun, headless
 from features.arrays import Array
@@ -52,7 +52,7 @@ class LabelledFeatures(NamedTuple):
     extracted: Sequence[Array]
     """What the decoder's `extract` gives for them."""
     labels: Array
-    layout: Layout
+    metadata: WindowMetadata
 
     @property
     def continuous(self) -> bool:
@@ -60,14 +60,14 @@ class LabelledFeatures(NamedTuple):
 
     def subset(self, index: Array) -> "LabelledFeatures":
         extracted = [features[index] for features in self.extracted]
-        return LabelledFeatures(extracted, self.labels[index], self.layout.subset(index))
+        return LabelledFeatures(extracted, self.labels[index], self.metadata.subset(index))
 
     def folds(self) -> list[Fold]:
         strata = np.zeros(len(self.labels), dtype=int) if self.continuous else self.labels
-        return split(self.layout, strata, _FOLDS, seed=0).folds
+        return split(self.metadata, strata, _FOLDS, seed=0).folds
 
     def outputs(self, decoder: Decoder) -> Array:
-        return DecoderRun(decoder).push_extracted(self.layout.stop, self.extracted).unsmoothed
+        return DecoderRun(decoder).push_extracted(self.metadata.stop, self.extracted).unsmoothed
 
 
 def with_centring(decoder: Decoder) -> Decoder:
@@ -183,11 +183,13 @@ def _fit_to_targets(
 
 def _evidence(person: LabelledFeatures) -> Array:
     """Weigh the classes equally, and overlapping windows as the time that they span."""
-    layout = person.layout
-    steps = np.abs(np.diff(layout.start))
-    share = min(np.median(steps) / np.median(layout.stop - layout.start), 1) if len(steps) else 1
+    metadata = person.metadata
+    steps = np.abs(np.diff(metadata.start))
+    share = (
+        min(np.median(steps) / np.median(metadata.stop - metadata.start), 1) if len(steps) else 1
+    )
     if person.continuous:
-        return np.full(len(layout.start), share)
+        return np.full(len(metadata.start), share)
     sizes = np.bincount(person.labels)
     return share * sizes[sizes > 0].mean() / sizes[person.labels]
 

@@ -11,7 +11,7 @@ from decoders.examples import Examples
 from features.arrays import Array, Windows, evenly
 from features.stored import Key, part
 
-LEAST_SHARE = 0.55
+MIN_SPREAD_SHARE = 0.55
 """Of the training spread, below which a person's data is taken to hold only one state."""
 _QUICK_SHARE = 0.9
 _MAX_AVERAGED_SECONDS = 30.0
@@ -62,7 +62,7 @@ def subject_centres(extract: Callable[[Windows], Array], examples: Examples) -> 
 
     A network's features move as it trains, so it estimates their centres anew in each epoch.
     """
-    subjects = examples.layout.subject
+    subjects = examples.metadata.subject
     centres = {}
     for subject in np.unique(subjects):
         rows = np.flatnonzero(subjects == subject)

@@ -6,8 +6,8 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from decoders.course import Course
-from decoders.folds import Fold, Layout, has_one_label
+from decoders.continuous_speech import ContinuousSpeech
+from decoders.folds import Fold, WindowMetadata, has_one_label
 from decoders.preprocessing import Sampling
 from decoders.windows import FittedSignalStep, SlidingWindows
 from features.arrays import Array
@@ -22,7 +22,7 @@ class Grid:
     """
 
     windows: SlidingWindows
-    layout: Layout
+    metadata: WindowMetadata
     labelled: Array
     """Marks the windows that have a label, or a value of the target."""
     usable: Array
@@ -75,11 +75,11 @@ class Examples:
     """An index into `classes` for each window; or (windows, targets), if they are continuous."""
     classes: tuple[str, ...]
     """The names of the classes, or of the targets."""
-    layout: Layout
+    metadata: WindowMetadata
     sampling: Sampling
     calibrated: bool
     """Whether the decoder is fitted anew to each subject, without their labels."""
-    course: Course | None = None
+    speech: ContinuousSpeech | None = None
     """The time around the examples, if they are words."""
     grid: Grid | None = None
     """The study's windows, which a subset shares. Steps with state take their past from it."""
@@ -87,7 +87,7 @@ class Examples:
     """Those of `windows.other_rates`."""
     auxiliary_types: tuple[str, ...] = ()
     """`eog` or `ecg`, for each row of `windows.auxiliary`."""
-    purged: Layout | None = None
+    purged: WindowMetadata | None = None
     """The windows across a fold's border. No step takes its past from their time."""
 
     @property
@@ -102,7 +102,7 @@ class Examples:
     @property
     def one_label_each(self) -> bool:
         """Whether all the windows of each subject are of one class."""
-        return not self.continuous and bool(has_one_label(self.layout.subject, self.labels).all())
+        return not self.continuous and bool(has_one_label(self.metadata.subject, self.labels).all())
 
     @property
     def seconds(self) -> float:
@@ -110,21 +110,21 @@ class Examples:
         return self.windows.samples / self.sampling.sfreq
 
     @property
-    def course_windows(self) -> SlidingWindows:
+    def speech_windows(self) -> SlidingWindows:
         """The grid's windows that belong to these words. They lie in the examples' own signal."""
         assert self.grid is not None
-        assert self.course is not None
-        return self.grid.windows.subset(self.course.index)
+        assert self.speech is not None
+        return self.grid.windows.subset(self.speech.index)
 
     def subset(self, index: Array) -> Self:
-        windows, layout = self.windows.subset(index), self.layout.subset(index)
-        course = self.course and self.course.of(np.arange(len(self.labels))[index])
+        windows, metadata = self.windows.subset(index), self.metadata.subset(index)
+        speech = self.speech and self.speech.for_examples(np.arange(len(self.labels))[index])
         labels = self.labels[index]
-        return replace(self, windows=windows, labels=labels, layout=layout, course=course)
+        return replace(self, windows=windows, labels=labels, metadata=metadata, speech=speech)
 
     def apart_from(self, index: Array) -> Self:
         """Return the same examples, with those at `index` on the other side of a fold."""
-        return replace(self, purged=self.layout.subset(index))
+        return replace(self, purged=self.metadata.subset(index))
 
     def training_part(self, fold: Fold) -> Self:
         return self.apart_from(fold.test).subset(fold.train)

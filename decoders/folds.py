@@ -9,20 +9,20 @@ from features.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class WindowMetadata:
     """Where each window comes from. All but the times are integer codes."""
 
     subject: Array
     session: Array
     recording: Array
-    stretch: Array
+    trial: Array
     """The manifest row or event that gave the window its label."""
     start: Array
     stop: Array
     """With `start`, the seconds of the recording that the window draws on."""
     group: Array | None = None
     """Of subjects who must stay together, such as a litter."""
-    passage: Array | None = None
+    segment: Array | None = None
     """The unbroken signal that each lies in, if the classes alternate within it, as words do."""
 
     def subset(self, index: Array) -> Self:
@@ -41,7 +41,7 @@ class Layout:
         """Return what a shuffle of labels moves whole, and within what it moves it."""
         pairs = np.unique([self.subject, labels], axis=1) if labels.ndim == 1 else None
         if self.group is None or pairs is None or pairs.shape[1] > len(np.unique(self.subject)):
-            return self.stretch, self.subject
+            return self.trial, self.subject
         return self.subject, self.group
 
 
@@ -68,9 +68,9 @@ class Split(NamedTuple):
             numbers[fold.test] = number
         return numbers
 
-    def exchangeable(self, layout: Layout) -> Array:
+    def exchangeable(self, metadata: WindowMetadata) -> Array:
         """Return the groups to shuffle labels within. Blocks of time were cut by label."""
-        return layout.subject if self.by in ("time", "group") else self.groups
+        return metadata.subject if self.by in ("time", "group") else self.groups
 
 
 class SplitError(ValueError):
@@ -81,35 +81,35 @@ class SplitError(ValueError):
         self.by, self.label = by, label
 
 
-def split(layout: Layout, labels: Array, count: int, seed: int) -> Split:
+def split(metadata: WindowMetadata, labels: Array, count: int, seed: int) -> Split:
     """Make at most `count` folds: by group, or else by subject, by session, or by time."""
 
     def by_groups(by: str, groups: Array) -> Split:
         assigned = _stratified_fold_numbers(groups, labels, count, seed)
-        return Split(by, groups, _purged_folds(layout, labels, assigned, by))
+        return Split(by, groups, _purged_folds(metadata, labels, assigned, by))
 
-    if layout.group is not None and len(np.unique(layout.group)) > 1:
-        return by_groups("group", layout.group)
-    if len(np.unique(layout.subject)) > 1:
-        return by_groups("subject", layout.subject)
+    if metadata.group is not None and len(np.unique(metadata.group)) > 1:
+        return by_groups("group", metadata.group)
+    if len(np.unique(metadata.subject)) > 1:
+        return by_groups("subject", metadata.subject)
     try:
-        return by_groups("session", layout.session)
+        return by_groups("session", metadata.session)
     except SplitError:
-        return _by_time(layout, labels, count)
+        return _by_time(metadata, labels, count)
 
 
-def scoring_split(layout: Layout, labels: Array, count: int, seed: int) -> Split:
+def scoring_split(metadata: WindowMetadata, labels: Array, count: int, seed: int) -> Split:
     """Split for scores that pool the folds: each trains on as many subjects of each class.
 
     Otherwise, to hold out a patient is to train on fewer patients. The model then leans towards
     the other class just when it meets one, and noise scores far below chance (Parker et al. 2007).
     So a fold with more subjects of a class than another fold leaves the surplus out of training.
     """
-    outer, rng = split(layout, labels, count, seed), np.random.default_rng(seed)
+    outer, rng = split(metadata, labels, count, seed), np.random.default_rng(seed)
     if outer.by == "time":
         return outer
     # A litter of one class counts as one subject, and so does a session of a lone subject.
-    units = np.where(has_one_label(outer.groups, labels), -1 - outer.groups, layout.subject)
+    units = np.where(has_one_label(outer.groups, labels), -1 - outer.groups, metadata.subject)
     single, trains = has_one_label(units, labels), [fold.train for fold in outer.folds]
     for label in np.unique(labels[single]):
         members = [
@@ -142,13 +142,13 @@ def _stratified_fold_numbers(groups: Array, labels: Array, count: int, seed: int
     return (np.argsort(order) % count)[numbers]
 
 
-def _by_time(layout: Layout, labels: Array, count: int) -> Split:
+def _by_time(metadata: WindowMetadata, labels: Array, count: int) -> Split:
     """Cut each class's windows, in order of time, into contiguous blocks.
 
     Where classes alternate, blocks that they share purge far less. Those of the whole, or of each
-    passage, are then taken if they leave more of every class to train on.
+    segment, are then taken if they leave more of every class to train on.
     """
-    order = np.lexsort([layout.start, layout.recording])
+    order = np.lexsort([metadata.start, metadata.recording])
 
     def blocks_within(parts: Array) -> Array:
         blocks = np.empty(len(labels), dtype=int)
@@ -159,22 +159,22 @@ def _by_time(layout: Layout, labels: Array, count: int) -> Split:
 
     def least_kept(blocks: Array) -> float:
         sizes = np.bincount(labels)
-        kept = (labels[~overlapping(layout, blocks == block)] for block in np.unique(blocks))
+        kept = (labels[~overlapping(metadata, blocks == block)] for block in np.unique(blocks))
         counts = np.array([np.bincount(training, minlength=len(sizes)) for training in kept])
         return float((counts[:, sizes > 0] / sizes[sizes > 0]).min())
 
     blocks = blocks_within(labels)
-    if layout.passage is not None:
-        shared = map(blocks_within, (np.zeros_like(labels), layout.passage))
+    if metadata.segment is not None:
+        shared = map(blocks_within, (np.zeros_like(labels), metadata.segment))
         blocks = max([*shared, blocks], key=least_kept)
-    return Split("time", blocks, _purged_folds(layout, labels, blocks, "time"))
+    return Split("time", blocks, _purged_folds(metadata, labels, blocks, "time"))
 
 
-def _purged_folds(layout: Layout, labels: Array, assigned: Array, by: str) -> list[Fold]:
+def _purged_folds(metadata: WindowMetadata, labels: Array, assigned: Array, by: str) -> list[Fold]:
     folds = []
     for fold in np.unique(assigned):
         held = assigned == fold
-        train = np.flatnonzero(~held & ~overlapping(layout, held))
+        train = np.flatnonzero(~held & ~overlapping(metadata, held))
         absent = np.setdiff1d(labels, labels[train])
         if len(absent):
             raise SplitError(by, int(absent[0]))
@@ -182,11 +182,11 @@ def _purged_folds(layout: Layout, labels: Array, assigned: Array, by: str) -> li
     return folds
 
 
-def overlapping(layout: Layout, held: Array) -> Array:
+def overlapping(metadata: WindowMetadata, held: Array) -> Array:
     """Mark the windows that share any time with a held-out one."""
     # Lay the recordings end to end, on one clock.
-    shift = layout.recording * (layout.stop.max() - layout.start.min() + 1)
-    start, stop = layout.start + shift, layout.stop + shift
+    shift = metadata.recording * (metadata.stop.max() - metadata.start.min() + 1)
+    start, stop = metadata.start + shift, metadata.stop + shift
     begun = np.searchsorted(np.sort(start[held]), stop, side="left")
     ended = np.searchsorted(np.sort(stop[held]), start, side="right")
     return begun > ended

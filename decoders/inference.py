@@ -25,7 +25,7 @@ from decoders.folds import overlapping
 from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly, parts
 
-_MOST_VALUES = 2**24
+_MAX_VALUES = 2**24
 _ENOUGH_WINDOWS = 10_000
 
 _Extract = Callable[[Array], list[Array]]
@@ -132,18 +132,18 @@ def decode_in_parts(
     decoder: Decoder, examples: Examples, index: Array
 ) -> Iterator[tuple[Array, Decoded]]:
     """Yield the same a part at a time, each with its places in `index`."""
-    layout = examples.layout.subset(index)
+    metadata = examples.metadata.subset(index)
     past = _History(examples) if decoder.has_state else None
     everyone = np.zeros(len(index), dtype=int)
-    for of_person in _grouped(layout.subject if decoder.needs_calibration else everyone):
-        personal, extract = _for_person(decoder, examples, layout.subject[of_person[0]])
+    for of_person in _grouped(metadata.subject if decoder.needs_calibration else everyone):
+        personal, extract = _for_person(decoder, examples, metadata.subject[of_person[0]])
         if past is None:
             for part in parts(examples.windows.subset(index[of_person])):
                 places = of_person[part]
                 run = DecoderRun(personal)
-                yield places, run.push_extracted(layout.stop[places], extract(index[places]))
+                yield places, run.push_extracted(metadata.stop[places], extract(index[places]))
             continue
-        for of_recording in _grouped(layout.subject[of_person], layout.recording[of_person]):
+        for of_recording in _grouped(metadata.subject[of_person], metadata.recording[of_person]):
             places = of_person[of_recording]
             for rows, decoded in past.follow(personal, index[places], extract):
                 yield places[rows], decoded
@@ -192,7 +192,7 @@ def subsample_to_fit_memory(extract: Callable[[Any], Array], examples: Examples)
     if count <= _ENOUGH_WINDOWS:
         return np.arange(count)
     size = extract(examples.windows.subset(slice(1))).size
-    return evenly(count, max(_MOST_VALUES // size, _ENOUGH_WINDOWS), examples.strata)
+    return evenly(count, max(_MAX_VALUES // size, _ENOUGH_WINDOWS), examples.strata)
 
 
 class _IdentityHead:
@@ -213,17 +213,17 @@ class _History:
             return
         self._available = grid.sliding & grid.usable
         if examples.purged is not None:
-            both, count = grid.layout.joined(examples.purged), len(self._available)
+            both, count = grid.metadata.joined(examples.purged), len(self._available)
             self._available &= ~overlapping(both, np.arange(len(both.stop)) >= count)[:count]
 
     def follow(
         self, decoder: Decoder, index: Array, extract: _Extract
     ) -> Iterator[tuple[Array, Decoded]]:
         """Decode the examples at `index`, which are of one person and recording."""
-        layout = self._examples.layout
+        metadata = self._examples.metadata
         grid = self._grid
         run = DecoderRun(decoder)
-        times = layout.stop[index]
+        times = metadata.stop[index]
         size = parts(self._examples.windows)[0].stop
         if grid is None:
             for rows in _cut(np.argsort(times, kind="stable"), size):
@@ -233,12 +233,12 @@ class _History:
         due = times - grid.hop / 2
         earlier = np.flatnonzero(
             self._available
-            & (grid.layout.subject == layout.subject[index[0]])
-            & (grid.layout.recording == layout.recording[index[0]])
-            & (grid.layout.stop <= due.max())
+            & (grid.metadata.subject == metadata.subject[index[0]])
+            & (grid.metadata.recording == metadata.recording[index[0]])
+            & (grid.metadata.stop <= due.max())
         )
-        order = np.argsort(np.r_[grid.layout.stop[earlier], due], kind="stable")
-        times = np.r_[grid.layout.stop[earlier], times]
+        order = np.argsort(np.r_[grid.metadata.stop[earlier], due], kind="stable")
+        times = np.r_[grid.metadata.stop[earlier], times]
         for merged in _cut(order, size):
             of_grid = merged < len(earlier)
             rows = merged[~of_grid] - len(earlier)
@@ -264,7 +264,7 @@ def _for_person(decoder: Decoder, examples: Examples, subject: int) -> tuple[Dec
 
     if not decoder.needs_calibration:
         return decoder, extract
-    rows = np.flatnonzero(examples.layout.subject == subject)
+    rows = np.flatnonzero(examples.metadata.subject == subject)
     pieces = [rows[part] for part in parts(examples.windows.subset(rows))]
     if len(pieces) > 1:
         return decoder.calibrated(lambda: map(extract, pieces)), extract

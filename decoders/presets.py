@@ -77,7 +77,7 @@ class Baseline(Preset):
         return BandPowers().sampling(native, scalp)
 
     def chain(self, examples: Examples) -> Chain:
-        extractor = BandPowers() if examples.course is None else HighGamma()
+        extractor = BandPowers() if examples.speech is None else HighGamma()
         return Chain(extractors=[extractor], head=TunedHead(decorrelate=False, may_focus=False))
 
 

@@ -103,13 +103,13 @@ class Changes(NamedTuple):
 def changes_in(examples: Examples, hop: float) -> Changes:
     """Count the changes of label. A recording with one label says nothing of how long a state
     lasts, so it is left out."""
-    layout, size = examples.layout, len(examples.classes)
-    order = np.lexsort([layout.stop, layout.recording])
-    labels, recording = examples.labels[order], layout.recording[order]
+    metadata, size = examples.metadata, len(examples.classes)
+    order = np.lexsort([metadata.stop, metadata.recording])
+    labels, recording = examples.labels[order], metadata.recording[order]
     follows = np.diff(recording) == 0
     changed = follows & (np.diff(labels) != 0)
     counts = table_of(labels[:-1][changed], labels[1:][changed], (size, size))
     # No window straddles a change, so the last one before it stands for its whole length.
-    spans = np.minimum(np.diff(layout.stop[order]), examples.seconds + hop)
+    spans = np.minimum(np.diff(metadata.stop[order]), examples.seconds + hop)
     counted = follows & np.isin(recording[1:], recording[1:][changed])
     return Changes(counts, np.bincount(labels[:-1], spans * counted, size))

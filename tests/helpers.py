@@ -14,7 +14,7 @@ from cortiscope.studies.simulate import speech
 from cortiscope.studies.simulate.cohorts import mixture
 from cortiscope.studies.simulate.signals import background
 from decoders.examples import Examples
-from decoders.folds import Layout
+from decoders.folds import WindowMetadata
 from decoders.preprocessing import Pipeline, Sampling
 from decoders.windows import SlidingWindows
 
@@ -87,12 +87,12 @@ def pipeline_of(channels=NAMES, **changes):
     return Pipeline(channels=list(channels), **plain | changes)
 
 
-def design(stretches, windows=30):
-    """Return a layout and labels for (subject, session, label) stretches, each a recording."""
-    subject, session, labels = np.repeat(stretches, windows, axis=0).T
-    stretch = np.repeat(np.arange(len(stretches)), windows)
-    start = np.tile(np.arange(windows, dtype=float), len(stretches))
-    return Layout(subject, session, stretch, stretch, start, start + 4), labels
+def design(trials, windows=30):
+    """Return the metadata and labels for (subject, session, label) trials, each a recording."""
+    subject, session, labels = np.repeat(trials, windows, axis=0).T
+    trial = np.repeat(np.arange(len(trials)), windows)
+    start = np.tile(np.arange(windows, dtype=float), len(trials))
+    return WindowMetadata(subject, session, trial, trial, start, start + 4), labels
 
 
 def examples_of(signal, target, sfreq=250, window=1.0, hop=0.1, subjects=1):
@@ -101,11 +101,13 @@ def examples_of(signal, target, sfreq=250, window=1.0, hop=0.1, subjects=1):
     starts = np.arange(0, signal.shape[1] - samples + 1, round(hop * sfreq))
     labels = target[..., starts + samples - 1].T
     subject, same = starts * subjects // signal.shape[1], np.zeros(len(starts), dtype=int)
-    stretch = same if labels.ndim == 2 else np.cumsum(np.diff(labels, prepend=0) != 0)
-    layout = Layout(subject, subject, same, stretch, starts / sfreq, (starts + samples) / sfreq)
+    trial = same if labels.ndim == 2 else np.cumsum(np.diff(labels, prepend=0) != 0)
+    metadata = WindowMetadata(
+        subject, subject, same, trial, starts / sfreq, (starts + samples) / sfreq
+    )
     names = tuple(map(str, range(len(target) if labels.ndim == 2 else labels.max() + 1)))
     windows = SlidingWindows(signal.astype(np.float32), starts, samples)
-    return Examples(windows, labels, names, layout, Sampling(sfreq, 0.42 * sfreq), False)
+    return Examples(windows, labels, names, metadata, Sampling(sfreq, 0.42 * sfreq), False)
 
 
 def write_movement(folder, seconds=40, targets=("force",), subject="p", seed=0, spoil=None):
@@ -144,11 +146,11 @@ def write_events(path, events):
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
-def examples_for(labels, layout, windows=None, **fields):
+def examples_for(labels, metadata, windows=None, **fields):
     """Return examples with these labels, whose signal matters only if `windows` are given."""
     if windows is None:
         windows = SlidingWindows(np.arange(len(labels) + 4.0)[None], np.arange(len(labels)), 4)
     labels = np.asarray(labels)
     count = labels.shape[1] if labels.ndim == 2 else max(labels.max() + 1, 2)
     settings = {"sampling": Sampling(1, 0.5), "calibrated": False} | fields
-    return Examples(windows, labels, tuple("abcdefgh"[:count]), layout, **settings)
+    return Examples(windows, labels, tuple("abcdefgh"[:count]), metadata, **settings)

@@ -21,7 +21,7 @@ from cortiscope.io.progress import say
 from cortiscope.io.wording import aligned, counted
 from cortiscope.reports.runs import sweep_report as report
 from cortiscope.reports.runs.sweep_report import (
-    FEWEST_SUBJECTS,
+    MIN_SUBJECTS,
     Confirmation,
     Failed,
     Job,
@@ -122,7 +122,7 @@ def _confirm(state: SweepState, winner: JobRecord, settings: RunConfig) -> Confi
         scored = run.scored
         above_chance = None
         first_test = winners == 1 and run.novelty and run.novelty.new_subjects
-        enough = len(scored.subject_windows) >= FEWEST_SUBJECTS
+        enough = len(scored.subject_windows) >= MIN_SUBJECTS
         if first_test and enough and isinstance(scored, LabelResult) and not scored.verdict.too_few:
             above_chance = scored.verdict.above_chance
         return {"confirmation": {"winner": identity, "above_chance": above_chance}}

@@ -80,7 +80,7 @@ def adapt_with_labels(predictor: Predictor, person: str, study: Study) -> Predic
     examples = examples.subset(sample[:: -(-len(sample) // _MOST_WINDOWS)])
     decoders = predictor.decoder, predictor.baseline
     features = [
-        LabelledFeatures(decoder.extract(examples.windows), examples.labels, examples.layout)
+        LabelledFeatures(decoder.extract(examples.windows), examples.labels, examples.metadata)
         for decoder in decoders
     ]
     gain = "The gain is not measured, as it was trained on some of them"
@@ -105,7 +105,7 @@ def _describe_gain(decoder: Decoder, person: LabelledFeatures) -> str:
     text = f"On held-out parts of them: {listed(changes)}"
     if person.continuous:
         return text
-    if np.bincount(np.unique([person.layout.stretch, person.labels], axis=1)[1]).min() < 2:
+    if np.bincount(np.unique([person.metadata.trial, person.labels], axis=1)[1]).min() < 2:
         text += ". A class comes from one stretch of time, so these may only tell stretches apart"
     return text
 

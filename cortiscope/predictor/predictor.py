@@ -27,7 +27,7 @@ from cortiscope.studies.windower import (
     warn_of_faults,
     window_batches,
 )
-from decoders.calibration import LEAST_SHARE, Spread
+from decoders.calibration import MIN_SPREAD_SHARE, Spread
 from decoders.decisions import Spotter
 from decoders.decoder import Decoder
 from decoders.inference import DecoderRun
@@ -246,7 +246,7 @@ class Predictor:
         )
         if (count := len(outputs) * stride) < self.spread.averaged:
             return f"With {counted(count, 'usable window')}, the data is too short. {remedy}"
-        if (share := self.spread.share(outputs, bool(self.targets), stride)) >= LEAST_SHARE:
+        if (share := self.spread.share(outputs, bool(self.targets), stride)) >= MIN_SPREAD_SHARE:
             return None
         return (
             f"The outputs vary only {share:.0%} as much as a training person's did. Either the "

@@ -14,7 +14,7 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cache import Cache
 from cortiscope.studies.copies import SampleHashes, copied_signal, hash_samples
-from cortiscope.studies.grid import Passage, RowWindows, build_grid
+from cortiscope.studies.grid import RowSegment, RowWindows, build_grid
 from cortiscope.studies.study import Study
 from cortiscope.studies.windower import warn_of_faults
 from decoders.examples import Examples, Grid
@@ -37,7 +37,7 @@ class Cohort:
     fingerprint: str
     simulated: bool
     target_units: list[str]
-    passages: Sequence[Passage] = ()
+    segments: Sequence[RowSegment] = ()
     samples: SampleHashes | None = None
 
     @property
@@ -93,7 +93,7 @@ def cut(
         windows=windows.windows(index).caching(),
         labels=values[index] if study.targets else table["label"].map(numbers).to_numpy(int),
         classes=tuple(classes),
-        layout=windows.layout(index, scored, groups),
+        metadata=windows.metadata(index, scored, groups),
         sampling=pipeline.samplings[0],
         calibrated=calibrated,
         grid=Grid.deferred(lambda: build_grid(windows, labelled, sliding, groups), pipeline.hop),
@@ -109,7 +109,7 @@ def cut(
         fingerprint=_fingerprint(study),
         simulated=study.simulated,
         target_units=[first.recording.channels[row].unit for row in first.targets_as(classes)],
-        passages=windows.passages,
+        segments=windows.segments,
         samples=hash_samples(study, pipeline.channels),
     )
 

@@ -19,17 +19,17 @@ from cortiscope.studies.cached_signal import CachedSignal, SignalRequest, Stored
 from cortiscope.studies.study import Row
 from cortiscope.studies.windower import Montage, windows_for_members
 from decoders.examples import Grid
-from decoders.folds import Layout
+from decoders.folds import WindowMetadata
 from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import InputWarning
 from features.quality import OK
 
-_COLUMNS = ["passage", "row", "event", "onset", "usable"]
+_COLUMNS = ["segment", "row", "event", "onset", "usable"]
 
 
-class Passage(NamedTuple):
+class RowSegment(NamedTuple):
     """An unbroken part of a row, from `onset` s: samples `first` to `stop` of a cohort's signal."""
 
     row: int
@@ -46,12 +46,12 @@ class RowWindows:
     pipeline: Pipeline
     cache: Cache
     table: pd.DataFrame
-    """For each window: its `passage`, `row`, `event` and `onset`, and whether it is `usable`."""
+    """For each window: its `segment`, `row`, `event` and `onset`, and whether it is `usable`."""
     starts: Array
     """(windows, distinct samplings): each window's first sample in each signal."""
     chunks: Sequence[Sequence[StoredChunk]]
-    """The chunks of each signal, in which the passages lie end to end."""
-    passages: Sequence[Passage]
+    """The chunks of each signal, in which the segments lie end to end."""
+    segments: Sequence[RowSegment]
     qualities: dict[str, Counter[str]]
     """For each path, the number of windows of each quality."""
     faults: dict[str, Counter[str]]
@@ -65,10 +65,10 @@ class RowWindows:
         stretches = []
         for number, row in enumerate(rows):
             picked = montages[row.recording].recording
-            for segment in picked.between(row.start, row.stop):
-                onsets, events = _onsets_in_events(row, segment, picked, pipeline)
-                wanted[row.recording].append((segment, onsets))
-                stretches.append((number, segment, events))
+            for source_segment in picked.between(row.start, row.stop):
+                onsets, events = _onsets_in_events(row, source_segment, picked, pipeline)
+                wanted[row.recording].append((source_segment, onsets))
+                stretches.append((number, source_segment, events))
         requests = [
             SignalRequest(pipeline, recording, montage, wanted[recording])
             for recording, montage in montages.items()
@@ -78,21 +78,21 @@ class RowWindows:
         paths = {row.recording: row.path for row in reversed(rows)}
         qualities: dict[str, Counter[str]] = defaultdict(Counter)
         chunks: list[list[StoredChunk]] = [[] for _ in pipeline.distinct_samplings]
-        passages: list[Passage] = []
+        segments: list[RowSegment] = []
         columns, starts = [], []
         lengths = np.zeros(len(chunks), int)
-        for number, segment, events in stretches:
+        for number, source_segment, events in stretches:
             recording = rows[number].recording
             stretch = next(results[recording].segments)
             count, first = len(stretch.onsets), int(lengths[0])
-            places = np.full(count, len(passages)), np.full(count, number)
+            places = np.full(count, len(segments)), np.full(count, number)
             columns.append((*places, events[:count], stretch.onsets, stretch.quality == OK))
             starts.append(stretch.starts + lengths)
             qualities[paths[recording]].update(stretch.quality)
             for signal, more in enumerate(stretch.chunks):
                 chunks[signal] += more
                 lengths[signal] += _length(more)
-            passages.append(Passage(number, segment.onset, first, int(lengths[0])))
+            segments.append(RowSegment(number, source_segment.onset, first, int(lengths[0])))
 
         joined = map(np.concatenate, zip(*columns, strict=True))
         return cls(
@@ -102,7 +102,7 @@ class RowWindows:
             table=pd.DataFrame(dict(zip(_COLUMNS, joined, strict=True))),
             starts=np.concatenate(starts),
             chunks=chunks,
-            passages=passages,
+            segments=segments,
             qualities=qualities,
             faults={paths[recording]: result.faults for recording, result in results.items()},
         )
@@ -125,15 +125,17 @@ class RowWindows:
             )
         return windows_for_members(distinct, self.pipeline.signal_numbers)
 
-    def layout(self, index: Array, scored: Array, groups: Mapping[str, str] | None) -> Layout:
+    def metadata(
+        self, index: Array, scored: Array, groups: Mapping[str, str] | None
+    ) -> WindowMetadata:
         """Place the windows at `index`. The codes count from 0 over those that are `scored`.
 
-        So the examples' codes are the grid's too. Only windows that are scored have a stretch.
+        So the examples' codes are the grid's too. Only windows that are scored have a trial.
         """
         row, event, onset = (self.table[name].to_numpy() for name in ("row", "event", "onset"))
         scored_rows = np.unique(row[scored])
-        stretch = np.full(len(row), -1)
-        stretch[scored] = np.unique([row[scored], event[scored]], axis=1, return_inverse=True)[1]
+        trial = np.full(len(row), -1)
+        trial[scored] = np.unique([row[scored], event[scored]], axis=1, return_inverse=True)[1]
 
         def codes(keys: Sequence[Hashable], sort: bool = True) -> Array:
             first = [keys[number] for number in scored_rows]
@@ -141,11 +143,11 @@ class RowWindows:
             numbers = {key: number for number, key in enumerate(ranked)}
             return np.array([numbers[key] for key in keys])[row[index]]
 
-        return Layout(
+        return WindowMetadata(
             subject=codes([row.subject for row in self.rows]),
             session=codes([(row.subject, row.session) for row in self.rows]),
             recording=codes([row.recording.digest for row in self.rows], sort=False),
-            stretch=stretch[index],
+            trial=trial[index],
             start=onset[index] - self.pipeline.reach,
             stop=onset[index] + self.pipeline.window,
             group=codes([groups[row.subject] for row in self.rows]) if groups else None,
@@ -168,9 +170,9 @@ def build_grid(
         sliding = np.arange(len(whole.table)) >= count
         labelled = np.r_[labelled, np.zeros(len(sliding) - count, dtype=bool)]
 
-    passage, onset = whole.table["passage"].to_numpy(), whole.table["onset"].to_numpy()
-    offset = whole.starts[:, 0] - np.array([passage.first for passage in whole.passages])[passage]
-    keys = [_same_signal(whole, len(cut.passages))[passage], onset, offset]
+    segment, onset = whole.table["segment"].to_numpy(), whole.table["onset"].to_numpy()
+    offset = whole.starts[:, 0] - np.array([segment.first for segment in whole.segments])[segment]
+    keys = [_same_signal(whole, len(cut.segments))[segment], onset, offset]
     order = np.argsort(sliding, kind="stable")
     _, first, inverse = np.unique(
         np.array(keys)[:, order], axis=1, return_index=True, return_inverse=True
@@ -181,8 +183,8 @@ def build_grid(
     at_hops = np.isin(np.arange(len(order)), original[sliding])
 
     usable = whole.table["usable"].to_numpy()
-    layout = whole.layout(kept, labelled & usable, groups)
-    order = np.lexsort([layout.stop, layout.recording])
+    metadata = whole.metadata(kept, labelled & usable, groups)
+    order = np.lexsort([metadata.stop, metadata.recording])
     index = kept[order]
     if index.max() < count:  # All lie in the examples' signal, whose features are cached.
         windows = _sharing_cache(cut.windows(index), cut.windows(np.flatnonzero(labelled & usable)))
@@ -190,7 +192,7 @@ def build_grid(
         windows = whole.windows(index)
     return Grid(
         windows=windows.without_cache_writes(),
-        layout=layout.subset(order),
+        metadata=metadata.subset(order),
         labelled=labelled[index],
         usable=usable[index],
         sliding=at_hops[index],
@@ -216,32 +218,32 @@ def _with_sliding_windows(cut: RowWindows) -> RowWindows:
     for number, index in more.table.groupby("row").indices.items():
         begins = [cut.rows[row].start for row in rows_in[number][1:]]
         row_numbers[index] = rows_in[number][np.searchsorted(begins, onsets[index], "right")]
-    table = more.table.assign(row=row_numbers, passage=more.table["passage"] + len(cut.passages))
+    table = more.table.assign(row=row_numbers, segment=more.table["segment"] + len(cut.segments))
     lengths = [_length(chunks) for chunks in cut.chunks]
-    passages = [
-        Passage(int(rows_in[row][0]), onset, first + lengths[0], stop + lengths[0])
-        for row, onset, first, stop in more.passages
+    segments = [
+        RowSegment(int(rows_in[row][0]), onset, first + lengths[0], stop + lengths[0])
+        for row, onset, first, stop in more.segments
     ]
     return replace(
         cut,
         table=pd.concat([cut.table, table], ignore_index=True),
         starts=np.vstack([cut.starts, more.starts + lengths]),
         chunks=[[*first, *second] for first, second in zip(cut.chunks, more.chunks, strict=True)],
-        passages=[*cut.passages, *passages],
+        segments=[*cut.segments, *segments],
     )
 
 
 def _same_signal(cut: RowWindows, n_of_rows: int) -> Array:
-    """Number the passages so that those with the same samples share a number.
+    """Number the segments so that those with the same samples share a number.
 
     One that was added after the first `of_rows` equals the earlier one that begins where it does,
     since the filters are causal.
     """
-    numbers = np.arange(len(cut.passages))
+    numbers = np.arange(len(cut.segments))
     earlier: dict[tuple[str, str, float], int] = {}
-    for number, passage in enumerate(cut.passages):
-        row = cut.rows[passage.row]
-        key = row.recording.digest, row.subject, passage.onset
+    for number, segment in enumerate(cut.segments):
+        row = cut.rows[segment.row]
+        key = row.recording.digest, row.subject, segment.onset
         if number < n_of_rows:
             earlier.setdefault(key, number)
         else:

@@ -35,7 +35,7 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
                 f"In {name}, the target {listed(constant)} is constant, so there is nothing to "
                 "learn. Check that the target names the right channel, and that it was recorded."
             )
-        subjects = examples.layout.subject
+        subjects = examples.metadata.subject
         moves = [np.ptp(examples.labels[subjects == code], axis=0) > 0 for code in set(subjects)]
         if still := np.array(examples.classes)[~np.any(moves, axis=0)].tolist():
             raise InputError(
@@ -48,7 +48,7 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             "Add usable recordings of it, or remove it."
         )
     try:
-        outer = scoring_split(examples.layout, examples.strata, count or DEFAULT_FOLDS, seed)
+        outer = scoring_split(examples.metadata, examples.strata, count or DEFAULT_FOLDS, seed)
     except SplitError as error:
         label = examples.classes[error.label]
         if examples.continuous:
@@ -89,7 +89,7 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
                 f"{listed(still)} moves only within one fold, whose model then has nothing to "
                 "learn from, so the score says little. Add recordings in which it moves."
             )
-    if outer.by == "time" and (examples.continuous or examples.course):
+    if outer.by == "time" and (examples.continuous or examples.speech):
         warn(
             "With one subject and one session, the folds are blocks of time, and the score says "
             "nothing of another day."
@@ -122,7 +122,7 @@ def check_calibration(name: str, cohort: Cohort) -> None:
     examples = cohort.examples
     if not examples.calibrated or examples.continuous:
         return
-    single = has_one_label(examples.layout.subject, examples.labels)
+    single = has_one_label(examples.metadata.subject, examples.labels)
     if names := list(cohort.table.loc[single, "subject"].unique()):
         raise InputError(
             f"In {name}, only one state of {listed(names, 6)} has usable windows, which "

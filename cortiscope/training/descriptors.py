@@ -66,7 +66,7 @@ def compare_descriptors(
 ) -> DescriptorComparison | None:
     """Return None for a model with no descriptors, and for targets and words."""
     examples, describer = cohort.examples, decoder.extractor_of(Describer)
-    if describer is None or examples.continuous or examples.course is not None:
+    if describer is None or examples.continuous or examples.speech is not None:
         return None
     windows = decoder.member_with(describer).read(examples.windows)
     prefixes = [""] if describer.pool else [f"{name} " for name in channels]
@@ -96,9 +96,9 @@ def _tests(means: pd.DataFrame, cohort: Cohort, seed: int) -> DescriptorTests | 
         return None
     usable, classes = usable.fillna(usable.median()), cohort.examples.classes
     first = cohort.table.drop_duplicates(["subject", "label"]).index.to_numpy()
-    layout, labels = cohort.examples.layout.subset(first), cohort.examples.labels[first]
+    metadata, labels = cohort.examples.metadata.subset(first), cohort.examples.labels[first]
     reference = next((k for k, name in enumerate(classes) if _REFERENCE.fullmatch(name)), 0)
-    blocks = layout.exchange(labels)[1]
+    blocks = metadata.exchange(labels)[1]
     tested = contrasts(usable.to_numpy(), labels, blocks, reference, seed)
     differences = pd.DataFrame(
         {
@@ -113,5 +113,5 @@ def _tests(means: pd.DataFrame, cohort: Cohort, seed: int) -> DescriptorTests | 
         }
     )
     differences = differences.iloc[np.lexsort([-np.abs(tested.effect), tested.corrected])]
-    in_groups = blocks is not layout.subject
+    in_groups = blocks is not metadata.subject
     return DescriptorTests(usable, labels, differences, in_groups, tested.least_p)

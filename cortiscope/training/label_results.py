@@ -119,8 +119,8 @@ class LabelResult(TaskResult):
     @property
     def subjects(self) -> Array:
         """For each window. If the folds are one subject's sessions, those take their place."""
-        layout = self.cohort.examples.layout
-        return layout.session if self.split.by == "session" else layout.subject
+        metadata = self.cohort.examples.metadata
+        return metadata.session if self.split.by == "session" else metadata.subject
 
     @cached_property
     def units(self) -> ScoredUnits:
@@ -236,8 +236,8 @@ class LabelResult(TaskResult):
         examples = self.cohort.examples
         outputs, baseline = self.outputs[index], self.baseline_outputs[index]
         if self.scored_by != "window":
-            outputs, first = scores.subject_means(outputs, examples.layout.subject[index])
-            baseline, _ = scores.subject_means(baseline, examples.layout.subject[index])
+            outputs, first = scores.subject_means(outputs, examples.metadata.subject[index])
+            baseline, _ = scores.subject_means(baseline, examples.metadata.subject[index])
             index = index[first]
         return ScoredUnits(index, examples.labels[index], outputs, baseline, self.subjects[index])
 
@@ -262,7 +262,7 @@ class LabelResult(TaskResult):
         samples = scores.resampled(labels, outputs, groups, self.seed, subjects)
         intervals = {name: scores.interval(samples[name], self.group_count) for name in samples}
         if self.split.by == "time":
-            test = time_block_test(examples.labels, examples.layout)
+            test = time_block_test(examples.labels, examples.metadata)
         else:
             test = chance_test(labels, outputs, subjects, groups, self.cross_validated, self.seed)
 

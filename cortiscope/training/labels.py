@@ -91,10 +91,12 @@ class LabelTask(Task):
 
     def _permutation(self, fit: Fit, result: LabelResult) -> Permutation:
         examples, count, key = self.cohort.examples, self.config.permutations, result.headline.score
-        layout, rng = examples.layout, np.random.default_rng(self.config.seed)
+        metadata, rng = examples.metadata, np.random.default_rng(self.config.seed)
         null, unchanged = [], 0
         for _ in track(range(count), "Permutation test", count):
-            labels = shuffled_labels(layout, examples.labels, self.split.exchangeable(layout), rng)
+            labels = shuffled_labels(
+                metadata, examples.labels, self.split.exchangeable(metadata), rng
+            )
             if not examples.continuous:  # The classes may only have swapped their names.
                 pairs = np.unique([labels, examples.labels], axis=1)
                 unchanged += pairs.shape[1] == len(examples.classes)
@@ -110,7 +112,7 @@ class LabelTask(Task):
         between_people = (
             self.split.by in ("subject", "group")
             and not examples.continuous
-            and bool(has_one_label(layout.subject, examples.labels).all())
+            and bool(has_one_label(metadata.subject, examples.labels).all())
         )
         score = result.scores_of(np.arange(len(examples.labels)))[key]
         return Permutation(p_value(score, null), null, between_people and count >= _MIN_SHUFFLES)
@@ -118,7 +120,7 @@ class LabelTask(Task):
     def _folds_for(self, shuffled: Array) -> list[Fold]:
         examples, count = replace(self.cohort.examples, labels=shuffled), len(self.split.folds)
         try:
-            return scoring_split(examples.layout, examples.strata, count, self.config.seed).folds
+            return scoring_split(examples.metadata, examples.strata, count, self.config.seed).folds
         except SplitError as error:
             raise InputError(
                 "There are too few labelled stretches for a permutation test. Use permutations=0."
@@ -132,7 +134,7 @@ def evaluate_labels(predictor: Predictor, study: Study, seed: int) -> LabelResul
     study.refuse([*one_state_calibrations(predictor, cohort)])
     check_calibration(study.name, cohort)
 
-    unit, groups = predictor.card.scored_by, cohort.examples.layout.group
+    unit, groups = predictor.card.scored_by, cohort.examples.metadata.group
     if any(mixed_labels(study, unit)):
         warn(f"Some {unit}s have more than one label, so windows are scored, and not {unit}s.")
         unit = "window"

@@ -204,7 +204,7 @@ def flags_of(scored: TaskResult, explanations: Explanations | None) -> list[str]
 
 def by_subject(cohort: Cohort) -> Split:
     """Return the split of an evaluation, which has no folds."""
-    return Split("subject", cohort.examples.layout.subject, [])
+    return Split("subject", cohort.examples.metadata.subject, [])
 
 
 def versions() -> dict[str, str]:

@@ -145,7 +145,7 @@ class StateResult(TaskResult):
 
     @cached_property
     def visits(self) -> dynamics.Visits:
-        lengths = timing.unbroken(self.cohort.examples.layout, self.pipeline.hop)
+        lengths = timing.unbroken(self.cohort.examples.metadata, self.pipeline.hop)
         return dynamics.visits_of(self.segmentation.path, lengths)
 
     @property
@@ -164,7 +164,7 @@ class StateResult(TaskResult):
     @cached_property
     def states(self) -> dict[str, State]:
         visits, hop, (path, replicate) = self.visits, self.pipeline.hop, self.segmentation
-        people = self._windows_by(self.cohort.examples.layout.subject)
+        people = self._windows_by(self.cohort.examples.metadata.subject)
         visiting = (people >= _VISITING_SHARE * people.sum(axis=1, keepdims=True)).sum(axis=0)
         mean_dwells = hop * visits.mean_windows(len(self.names))
         states = {}
@@ -196,13 +196,13 @@ class StateResult(TaskResult):
     @property
     def recording_share(self) -> float:
         """The share of windows that are in their recording's commonest state."""
-        table = self._windows_by(self.cohort.examples.layout.recording)
+        table = self._windows_by(self.cohort.examples.metadata.recording)
         return float(table.max(axis=1).sum() / table.sum())
 
     @property
     def visits_per_state(self) -> float:
         """How often, on average, a recording visits a state that it has. Gaps end no visit."""
-        recording = self.cohort.examples.layout.recording
+        recording = self.cohort.examples.metadata.recording
         order = np.lexsort([self.cohort.table["onset"], recording])
         changes = np.diff([recording[order], self.segmentation.path[order]]).any(axis=0).sum()
         return float((changes + 1) / np.count_nonzero(self._windows_by(recording)))

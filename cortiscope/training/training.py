@@ -123,7 +123,9 @@ def _predictor(
     pipeline, examples = task.pipeline, task.cohort.examples
     spread = None
     if unsmoothed is not None:
-        spread = typical_spread(unsmoothed, examples.labels, examples.layout.subject, pipeline.hop)
+        spread = typical_spread(
+            unsmoothed, examples.labels, examples.metadata.subject, pipeline.hop
+        )
     return Predictor(
         classes=[] if examples.continuous else list(examples.classes),
         pipeline=pipeline,

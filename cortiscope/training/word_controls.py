@@ -101,7 +101,7 @@ class Controls:
 
 def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: int) -> Controls:
     """If the `split` has no folds, nothing is fitted, and so the silences are not decoded."""
-    sound, signal, sfreq = utterances.course.sound, utterances.windows.signal, pipeline.sfreq
+    sound, signal, sfreq = utterances.speech.sound, utterances.windows.signal, pipeline.sfreq
     band, highest = high_gamma(sfreq, pipeline.max_frequency), pipeline.max_frequency
     controls = Controls(
         channels=pipeline.inputs,
@@ -144,7 +144,7 @@ def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: 
 
 def _information(utterances: Utterances, power: BinnedPower) -> Information:
     windows = utterances.windows
-    sound = utterances.course.sound
+    sound = utterances.speech.sound
     size = round(_STEP_SECONDS * power.sfreq)
     count, step = windows.signal.shape[1] // size, size / power.sfreq
     envelopes = np.array([power(row[None, None, : count * size])[0, 0] for row in windows.signal])
@@ -184,7 +184,7 @@ def _is_blocked(utterances: Utterances, split: Split, seed: int) -> bool:
     cohort, index = utterances.cohort, utterances.words
     words = pd.DataFrame(
         {
-            "recording": cohort.examples.layout.recording[index],
+            "recording": cohort.examples.metadata.recording[index],
             "onset": cohort.table["onset"].to_numpy()[index],
             "label": cohort.examples.labels[index],
         }
@@ -216,8 +216,8 @@ def _accuracy_test(labels: Array, predicted: Array, seed: int) -> tuple[float, f
 def _pauses(utterances: Utterances, pipeline: Pipeline) -> tuple[Array, Array, float]:
     """Return the words that follow a usable pause, its first sample, and the pauses' one length."""
     spoken, cohort, sfreq = utterances.spoken, utterances.cohort, pipeline.sfreq
-    ends = spoken.assign(end=ends_of(spoken)).groupby("passage")["end"].cummax()
-    gaps = (spoken["onset"] - ends.groupby(spoken["passage"]).shift()).fillna(np.inf)
+    ends = spoken.assign(end=ends_of(spoken)).groupby("segment")["end"].cummax()
+    gaps = (spoken["onset"] - ends.groupby(spoken["segment"]).shift()).fillna(np.inf)
     # Short pauses get shorter margins.
     shrink = min(0.6 * gaps.median() / (_BEFORE_SECONDS + _AFTER_SECONDS), 1.0)
     seconds = min(
@@ -233,7 +233,7 @@ def _pauses(utterances: Utterances, pipeline: Pipeline) -> tuple[Array, Array, f
         nearest = sliding[np.searchsorted(sliding, samples, "right") - 1]
         return (nearest <= samples) & (samples < nearest + pipeline.samples)
 
-    firsts = np.array([passage.first for passage in cohort.passages])[spoken["passage"].to_numpy()]
+    firsts = np.array([segment.first for segment in cohort.segments])[spoken["segment"].to_numpy()]
     kept = gaps.to_numpy()[events] >= seconds + shrink * (_BEFORE_SECONDS + _AFTER_SECONDS) - 1e-9
     kept &= (starts >= firsts[events]) & is_usable(starts) & is_usable(stops)
     return utterances.words[kept], starts[kept], float(seconds)

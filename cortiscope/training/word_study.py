@@ -15,7 +15,7 @@ from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cohort import Cohort, cut
 from cortiscope.studies.study import Row, Study
-from decoders.course import Course, Sound
+from decoders.continuous_speech import ContinuousSpeech, Sound
 from decoders.decisions import Spotter
 from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
@@ -49,25 +49,25 @@ class Utterances:
     cohort: Cohort
     """The words and the pauses. Its table also has each word's row in `spoken`."""
     sliding: pd.DataFrame
-    """For each window of the course: its `path`, `subject`, `onset` and `passage`."""
+    """For each sliding window: its `path`, `subject`, `onset` and `segment`."""
     spoken: pd.DataFrame
-    """Every marked word, with a usable window or not: `passage`, `onset`, `duration`, `label`."""
+    """Every marked word, with a usable window or not: `segment`, `onset`, `duration`, `label`."""
 
     @property
-    def course(self) -> Course:
-        assert self.cohort.examples.course is not None
-        return self.cohort.examples.course
+    def speech(self) -> ContinuousSpeech:
+        assert self.cohort.examples.speech is not None
+        return self.cohort.examples.speech
 
     @property
     def windows(self) -> SlidingWindows:
-        return self.cohort.examples.course_windows
+        return self.cohort.examples.speech_windows
 
     @property
     def places(self) -> Array:
         """The second of the cohort's signal at which each spoken word begins."""
         sfreq = self.cohort.examples.sampling.sfreq
-        shifts = np.array([part.first / sfreq - part.onset for part in self.cohort.passages])
-        return np.asarray(self.spoken["onset"] + shifts[self.spoken["passage"]])
+        shifts = np.array([part.first / sfreq - part.onset for part in self.cohort.segments])
+        return np.asarray(self.spoken["onset"] + shifts[self.spoken["segment"]])
 
     def speaking(self, times: Array) -> Array:
         """Mark the seconds of the cohort's signal that lie within a word."""
@@ -79,7 +79,7 @@ class Utterances:
     @property
     def words(self) -> Array:
         """The indices of the examples that are no pauses."""
-        return np.flatnonzero(self.cohort.examples.labels != self.course.silence)
+        return np.flatnonzero(self.cohort.examples.labels != self.speech.silence)
 
 
 def word_faults(study: Study) -> Iterator[str]:
@@ -166,13 +166,13 @@ def cut_words(
             f"{lead:g} s before its onset, for {pipeline.window:g} s. Check the events, or change "
             "words.lead and data.window."
         )
-    passages = table["passage"].to_numpy()
-    at_pauses = _select_pauses(study, at_words, at_pauses, passages, len(words))
+    segments = table["segment"].to_numpy()
+    at_pauses = _select_pauses(study, at_words, at_pauses, segments, len(words))
     kept = np.sort(np.r_[at_words, at_pauses])
     marked = table.iloc[kept].reset_index(drop=True)
-    # One with no example in its own passage would go into a fold with another recording.
+    # One with no example in its own segment would go into a fold with another recording.
     sliding = _sliding_windows(study, whole, pipeline.window)
-    sliding = sliding[sliding["passage"].isin(passages[kept])].reset_index(drop=True)
+    sliding = sliding[sliding["segment"].isin(segments[kept])].reset_index(drop=True)
     due = sum(mark.label != silence for row in rows for mark in row.events)
     if due > len(at_words):
         warn(
@@ -181,39 +181,45 @@ def cut_words(
         )
     spoken = _spoken(study, whole, pipeline)
 
-    # Passages lie far apart on this clock, so that the nearest of anything is in the same one.
+    # Segments lie far apart on this clock, so that the nearest of anything is in the same one.
     span = 2 * table["onset"].max() + 100
 
     def clock(frame: pd.DataFrame) -> Array:
-        return np.asarray(frame["passage"] * span + frame["onset"])
+        return np.asarray(frame["segment"] * span + frame["onset"])
 
-    owner, offset = _nearest(clock(marked), clock(sliding))
-    course = Course(
+    nearest_example, offset = _nearest(clock(marked), clock(sliding))
+    speech = ContinuousSpeech(
         index=sliding["index"].to_numpy(),
-        owner=owner,
+        nearest_example=nearest_example,
         aligned=offset <= _ALIGNED_SECONDS,
         between=_nearest(clock(spoken) - lead, clock(sliding))[1] > _BETWEEN_SECONDS,
         silence=len(words) if len(at_pauses) else None,
         sound=_sound_of(study, whole, pipeline, sound_rate) if sound_rate else None,
     )
     examples = whole.examples.subset(kept)
-    start, stop = examples.layout.start.copy(), examples.layout.stop.copy()
-    # An example stands for all that it owns, so that folds are purged of any overlap with that.
-    np.minimum.at(start, owner, sliding["onset"].to_numpy() - pipeline.reach - FRAME_SECONDS)
-    np.maximum.at(stop, owner, sliding["onset"].to_numpy() + pipeline.window + FRAME_SECONDS)
-    layout = replace(examples.layout, start=start, stop=stop, passage=marked["passage"].to_numpy())
+    start, stop = examples.metadata.start.copy(), examples.metadata.stop.copy()
+    # An example spans all its sliding windows, so that folds are purged of any overlap with them.
+    np.minimum.at(
+        start, nearest_example, sliding["onset"].to_numpy() - pipeline.reach - FRAME_SECONDS
+    )
+    np.maximum.at(
+        stop, nearest_example, sliding["onset"].to_numpy() + pipeline.window + FRAME_SECONDS
+    )
+    metadata = replace(
+        examples.metadata, start=start, stop=stop, segment=marked["segment"].to_numpy()
+    )
     classes = classes if len(at_pauses) else tuple(words)
     windows = examples.windows.caching()
-    examples = replace(examples, windows=windows, classes=classes, layout=layout, course=course)
+    examples = replace(examples, windows=windows, classes=classes, metadata=metadata, speech=speech)
 
     marked = marked.assign(spoken=_nearest(clock(spoken) - lead, clock(marked))[0])
     fingerprint = whole.fingerprint
-    if course.sound is not None:
-        fingerprint = hashlib.sha256(fingerprint.encode() + course.sound.samples.data).hexdigest()
+    if speech.sound is not None:
+        fingerprint = hashlib.sha256(fingerprint.encode() + speech.sound.samples.data).hexdigest()
     cohort = replace(whole, examples=examples, table=marked, fingerprint=fingerprint)
-    utterances = Utterances(cohort, sliding[["path", "subject", "onset", "passage"]], spoken)
-    if course.sound is not None:
-        _check_timing(study, utterances, course.sound)
+    utterances = Utterances(cohort, sliding[["path", "subject", "onset", "segment"]], spoken)
+    if speech.sound is not None:
+        _check_timing(study, utterances, speech.sound)
     return utterances
 
 
@@ -229,16 +235,16 @@ def loudness(sound: Sound, edges: Array) -> Array:
 
 
 def _select_pauses(
-    study: Study, at_words: Array, at_pauses: Array, passages: Array, words: int
+    study: Study, at_words: Array, at_pauses: Array, segments: Array, words: int
 ) -> Array:
     """Give silence about as many examples as a word, as in Ossadtchi's dissertation (2022).
 
-    A passage without words keeps one pause, to which its sliding windows can belong.
+    A segment without words keeps one pause, to which its sliding windows can belong.
     """
-    wordless = at_pauses[~np.isin(passages[at_pauses], passages[at_words])]
+    wordless = at_pauses[~np.isin(segments[at_pauses], segments[at_words])]
     at_pauses = np.union1d(
         at_pauses[evenly(len(at_pauses), max(len(at_words) // words, _USUAL_PAUSES))],
-        wordless[np.unique(passages[wordless], return_index=True)[1]],
+        wordless[np.unique(segments[wordless], return_index=True)[1]],
     )
     if len(at_pauses) >= _MIN_PAUSES:
         return at_pauses
@@ -276,11 +282,11 @@ def _marks(row: Row, pipeline: Pipeline, silence: str, lead: float) -> list[Even
 def _spoken(study: Study, cohort: Cohort, pipeline: Pipeline) -> pd.DataFrame:
     records = [
         (number, *event)
-        for number, (row, onset, first, stop) in enumerate(cohort.passages)
+        for number, (row, onset, first, stop) in enumerate(cohort.segments)
         for event in sorted(study.rows[row].events)
         if onset <= event.onset < onset + (stop - first) / pipeline.sfreq
     ]
-    return pd.DataFrame(records, columns=["passage", "onset", "duration", "label"])
+    return pd.DataFrame(records, columns=["segment", "onset", "duration", "label"])
 
 
 def _sliding_windows(study: Study, cohort: Cohort, window: float) -> pd.DataFrame:
@@ -289,12 +295,12 @@ def _sliding_windows(study: Study, cohort: Cohort, window: float) -> pd.DataFram
     assert grid is not None
     index = np.flatnonzero(grid.sliding & grid.usable)
     index = index[np.argsort(grid.windows.starts[index], kind="stable")]
-    firsts = [passage.first for passage in cohort.passages]
-    passages = np.searchsorted(firsts, grid.windows.starts[index], "right") - 1
-    rows = [study.rows[passage.row] for passage in cohort.passages]
+    firsts = [segment.first for segment in cohort.segments]
+    segments = np.searchsorted(firsts, grid.windows.starts[index], "right") - 1
+    rows = [study.rows[segment.row] for segment in cohort.segments]
     origins = pd.DataFrame([(row.path, row.subject) for row in rows], columns=["path", "subject"])
-    onsets = np.round(grid.layout.stop[index] - window, 6)
-    return origins.iloc[passages].assign(onset=onsets, passage=passages, index=index)
+    onsets = np.round(grid.metadata.stop[index] - window, 6)
+    return origins.iloc[segments].assign(onset=onsets, segment=segments, index=index)
 
 
 def _nearest(known: Array, times: Array) -> tuple[Array, Array]:
@@ -304,11 +310,11 @@ def _nearest(known: Array, times: Array) -> tuple[Array, Array]:
 
 
 def _sound_of(study: Study, cohort: Cohort, pipeline: Pipeline, rate: float) -> Sound:
-    """Lay each passage's audio beside its signal, as late as preprocessing makes that."""
+    """Lay each segment's audio beside its signal, as late as preprocessing makes that."""
     ratio = rate / pipeline.sfreq
-    samples = np.full(round(cohort.passages[-1].stop * ratio), np.nan, dtype=np.float32)
+    samples = np.full(round(cohort.segments[-1].stop * ratio), np.nan, dtype=np.float32)
     mono = cache(lambda audio: Audio.mono(audio, rate))
-    for row, onset, first, stop in cohort.passages:
+    for row, onset, first, stop in cohort.segments:
         if (audio := study.rows[row].audio) is None:
             warn(f"{study.rows[row].path} has no audio, so it serves only to learn the words.")
             continue
@@ -326,7 +332,7 @@ def _check_timing(study: Study, utterances: Utterances, sound: Sound) -> None:
     cohort, speaking = utterances.cohort, utterances.speaking
     sfreq = cohort.examples.sampling.sfreq
     lags = np.arange(-_MAX_STEPS_OF_LAG, _MAX_STEPS_OF_LAG + 1)
-    for row, _, first, stop in cohort.passages:
+    for row, _, first, stop in cohort.segments:
         edges, audio = (
             np.arange(first / sfreq, stop / sfreq, _LOUDNESS_STEP_SECONDS),
             study.rows[row].audio,

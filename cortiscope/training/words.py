@@ -106,7 +106,7 @@ class WordDecoding:
     def spotted(self, threshold: float | None = None) -> pd.DataFrame:
         """Return the words that a sliding window finds. A right one has its `true_onset`."""
         spotter = replace(self.spotter, threshold=threshold or self.spotter.threshold)
-        return pd.concat(self._spotted_by_passage(spotter), ignore_index=True)
+        return pd.concat(self._spotted_by_segment(spotter), ignore_index=True)
 
     def spotting(self, threshold: float) -> Spotting:
         spotted = self.spotted(threshold)
@@ -122,19 +122,19 @@ class WordDecoding:
             delay=float(delays.median()) if right else np.nan,
         )
 
-    def _spotted_by_passage(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
+    def _spotted_by_segment(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
         sliding, spoken = self.utterances.sliding, self.utterances.spoken
         numbers = {name: number for number, name in enumerate(self.classes)}
         window, hop = self.pipeline.window, self.pipeline.hop
-        for passage, index in sliding.groupby("passage").indices.items():
-            windows, words = sliding.iloc[index], spoken[spoken["passage"] == passage]
+        for segment, index in sliding.groupby("segment").indices.items():
+            windows, words = sliding.iloc[index], spoken[spoken["segment"] == segment]
             spotted = spotter(windows["onset"].to_numpy(), self.sliding_outputs[index], window, hop)
             onsets = words["onset"].to_numpy()
             partner = partners(spotted, words["label"].map(numbers).to_numpy(), onsets)
             table = pd.DataFrame(word_columns(spotted, self.classes, spotter))
             for name in ("subject", "path"):
                 table.insert(0, name, windows[name].iloc[0])
-            yield table.assign(true_onset=np.r_[onsets, np.nan][partner], passage=passage)
+            yield table.assign(true_onset=np.r_[onsets, np.nan][partner], segment=segment)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -168,7 +168,7 @@ class WordResult(LabelResult):
     @property
     def with_silence(self) -> WithSilence | None:
         utterances, outputs = self.decoding.utterances, self.decoding.outputs
-        if utterances.course.silence != len(self.decoding.classes) - 1:
+        if utterances.speech.silence != len(self.decoding.classes) - 1:
             return None
         labels = utterances.cohort.examples.labels
         return WithSilence(scores.scores(labels, outputs), scores.confusion(labels, outputs))
@@ -179,7 +179,7 @@ class WordResult(LabelResult):
         return super().predictions(window).assign(**times)
 
     def files(self) -> dict[str, bytes]:
-        return {SPOTTED: csv_bytes(self.decoding.spotted().drop(columns="passage"))}
+        return {SPOTTED: csv_bytes(self.decoding.spotted().drop(columns="segment"))}
 
     def metrics(self) -> dict[str, Any]:
         metrics = super().metrics() | {
@@ -249,7 +249,7 @@ class WordTask(Task):
         examples = self.cohort.examples
         index = self._utterances.words
         count = self.config.permutations
-        subjects = examples.layout.subject
+        subjects = examples.metadata.subject
         null = []
         blocks = (self.split.assigned * (subjects.max() + 1) + subjects)[index]
         shuffles = shuffles_within(examples.labels[index], blocks, count, self.config.seed)
@@ -306,16 +306,19 @@ def _slide(
     utterances: Utterances, held_out: Iterable[tuple[Decoder, Array]]
 ) -> tuple[Array, DecodedSound | None]:
     """Run each decoder over the sliding windows around the examples that it never saw."""
-    course, sfreq = utterances.course, utterances.cohort.examples.sampling.sfreq
+    speech, sfreq = utterances.speech, utterances.cohort.examples.sampling.sfreq
     places = []
     outputs = []
     target = None
     sound = np.empty(0)
     for decoder, examples in held_out:
-        head = sound_head_of(decoder) if course.sound else None
+        head = sound_head_of(decoder) if speech.sound else None
         if head and head.target and not target:
-            target, sound = head.target, np.full((len(course.owner), head.target.size), np.nan)
-        index, run = np.flatnonzero(np.isin(course.owner, examples)), DecoderRun(decoder)
+            target, sound = (
+                head.target,
+                np.full((len(speech.nearest_example), head.target.size), np.nan),
+            )
+        index, run = np.flatnonzero(np.isin(speech.nearest_example, examples)), DecoderRun(decoder)
         for first in range(0, len(index), _WINDOWS_AT_ONCE):
             places.append(index[first : first + _WINDOWS_AT_ONCE])
             windows = utterances.windows.subset(places[-1])
@@ -323,7 +326,7 @@ def _slide(
             outputs.append(decoded.outputs)
             if head:
                 sound[places[-1]] = head.sound(decoded.extracted[0])
-    sliding = np.full((len(course.owner), outputs[0].shape[1]), np.nan)
+    sliding = np.full((len(speech.nearest_example), outputs[0].shape[1]), np.nan)
     sliding[np.concatenate(places)] = np.concatenate(outputs)
     return sliding, _scored_sound(utterances, target, sound) if target else None
 

@@ -186,9 +186,9 @@ def branches_of_shuffle(
 ) -> dict[int, LeadingBranches]:
     """Train on one fold's data, with labels that mean nothing. The keys number the members."""
     train, test = fold = outer.folds[number % len(outer.folds)]
-    if examples.course is None:
-        groups = outer.exchangeable(examples.layout)
-        labels = unrelated_labels(examples.layout, examples.labels, groups, fold, rng)
+    if examples.speech is None:
+        groups = outer.exchangeable(examples.metadata)
+        labels = unrelated_labels(examples.metadata, examples.labels, groups, fold, rng)
         shuffled = replace(examples, labels=labels)
     else:  # The sound and the words' times are labels too, so the signal moves against all.
         shift = rotation(examples.windows.signal.shape[1], rng)

@@ -199,7 +199,7 @@ def _auc_without(
 
 
 def _leaders(patterns: Array, features: Array, examples: Examples) -> list[LeadingFeature]:
-    strongest, subjects = patterns.max(axis=0), examples.layout.subject
+    strongest, subjects = patterns.max(axis=0), examples.metadata.subject
     people = [subjects == subject for subject in np.unique(subjects)]
     leaders = []
     for flat in np.argsort(-strongest, axis=None, kind="stable")[:_LEADING_FEATURES]:

@@ -137,14 +137,14 @@ def _outputs(
     The signal steps act first. Steps with state are given no past, since the windows lie far apart.
     """
     outputs = np.empty((1 + len(masks), len(index), len(examples.classes)))
-    people = examples.layout.subject[index] if member.needs_calibration else np.zeros_like(index)
+    people = examples.metadata.subject[index] if member.needs_calibration else np.zeros_like(index)
     read = member.read(examples.windows)
     for person in np.unique(people):
         run = DecoderRun(_calibrated(member, examples, person))
         of_person = np.flatnonzero(people == person)
         for batch in batches(read.subset(index[of_person]), _MAX_SAMPLES_AT_ONCE):
             rows = of_person[batch]
-            windows, times = read[index[rows]], examples.layout.stop[index[rows]]
+            windows, times = read[index[rows]], examples.metadata.stop[index[rows]]
             # Unlike Fourier's, a cosine transform puts no step between a window's end and start.
             difference = fft.dct(read[donors[rows]] - windows)
             for number, mask in enumerate([False, *masks]):
@@ -157,7 +157,7 @@ def _outputs(
 
 def _calibrated(member: Member, examples: Examples, subject: int) -> Decoder:
     if member.needs_calibration:
-        rows = np.flatnonzero(examples.layout.subject == subject)
+        rows = np.flatnonzero(examples.metadata.subject == subject)
         windows = examples.windows.subset(rows[evenly(len(rows), _WINDOWS_FOR_CALIBRATION)])
         features = member.extract(windows)
         member = member.calibrated(lambda: [features])

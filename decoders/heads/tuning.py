@@ -37,7 +37,7 @@ class TunedHead(Head):
 
     def fit_part(self, features: Array, examples: Examples, seed: int) -> ScoringHead:
         try:
-            folds = split(examples.layout, examples.strata, INNER_FOLDS, seed).folds
+            folds = split(examples.metadata, examples.strata, INNER_FOLDS, seed).folds
         except SplitError:
             folds = []
         if not examples.continuous:
@@ -116,7 +116,7 @@ class UntunedHead(Head):
     def fit_part(self, features: Array, examples: Examples, seed: int) -> ScoringHead:
         if examples.continuous:
             raise InputError("UntunedHead only tells classes apart. For a target, use TunedHead.")
-        subjects, family = examples.layout.subject, HEADS[self.family]
+        subjects, family = examples.metadata.subject, HEADS[self.family]
         people = [np.flatnonzero(subjects == subject) for subject in np.unique(subjects)]
         usual = int(np.median([len(rows) for rows in people]))
         sample = np.concatenate([rows[evenly(len(rows), usual)] for rows in people])

@@ -95,7 +95,7 @@ def fit_module(
         scale, shift = labels.std(axis=0), labels.mean(axis=0)
     if examples.calibrated:  # Each person's mean output gives way to that of the training people.
         outputs = partial(applied, module.eval(), device=torch.device("cpu"))
-        centres = subject_centres(outputs, examples)[np.unique(examples.layout.subject)]
+        centres = subject_centres(outputs, examples)[np.unique(examples.metadata.subject)]
         shift = shift + scale * centres.mean(axis=0)
     head = ScoringHead(None, Layers([np.diag(scale)], [shift]), examples.continuous)
     return TrainedModule(module.eval(), head)

@@ -119,7 +119,7 @@ class Learner(LightningModule):
         index = self.rank_share(rng.choice(count, min(self.schedule.batch_size, count), p=chances))
         labels = examples.labels[index].astype("f4" if examples.continuous else "i8")
         windows = examples.windows[index].astype("f4", copy=False)
-        return windows, labels, examples.layout.subject[index]
+        return windows, labels, examples.metadata.subject[index]
 
     def weights(self) -> dict[str, Tensor]:
         """Return the state of a plain network, with the steps folded in, unless it has diverged."""

@@ -144,7 +144,7 @@ class SpeechModel(Network):
             raise InputError("model=speech only tells classes apart. For a target, use envelope.")
         arguments = self._arguments(examples)
         target = None
-        sound = examples.course and examples.course.sound
+        sound = examples.speech and examples.speech.sound
         if sound and self.representation != "none":
             size = self.size or SIZES[self.representation]
             target = SoundTarget(

@@ -65,7 +65,7 @@ class _TangentSpace(NamedTuple):
 
 
 def prior_of(examples: Examples) -> Prior:
-    return _SEVERAL_SUBJECTS if len(np.unique(examples.layout.subject)) > 1 else _ONE_SUBJECT
+    return _SEVERAL_SUBJECTS if len(np.unique(examples.metadata.subject)) > 1 else _ONE_SUBJECT
 
 
 def contrasts(examples: Examples) -> Array:
@@ -84,7 +84,7 @@ def ridge(x: Array, y: Array, penalty: float) -> Array:
 def deviations(values: Array, examples: Examples) -> Array:
     """Centre on each subject's mean if the examples are calibrated, and else on the cohort's."""
     if examples.calibrated:
-        return centred(values, examples.layout.subject)
+        return centred(values, examples.metadata.subject)
     return values - values.mean(axis=0)
 
 

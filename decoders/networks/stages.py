@@ -24,7 +24,7 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.strategies import DDPStrategy
 
 from decoders.examples import Examples
-from decoders.folds import Fold, Layout, SplitError, split
+from decoders.folds import Fold, SplitError, WindowMetadata, split
 from decoders.networks import ranks
 from decoders.networks.learner import InitialState, Learner
 from decoders.training import Checkpoints, Schedule, Training
@@ -67,15 +67,15 @@ def fit_name(examples: Examples, labels: Array) -> str:
     """Tell one fit of a run from the others."""
     parts = [examples.windows.starts, labels]
     # The time-shift control of words has the same labels as the real fit, so hash the signal too.
-    if examples.course is not None:
+    if examples.speech is not None:
         parts.append(examples.windows[:1])
     return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()[:12]
 
 
-def validation_fold(layout: Layout, strata: Array, count: int, seed: int) -> Fold | None:
+def validation_fold(metadata: WindowMetadata, strata: Array, count: int, seed: int) -> Fold | None:
     """Return the one of `count` folds that holds out most classes; of blocks of time, the last."""
     try:
-        folds = split(layout, strata, count, seed).folds
+        folds = split(metadata, strata, count, seed).folds
     except SplitError:
         return None
     return max(reversed(folds), key=lambda fold: len(np.unique(strata[fold.test])))
@@ -83,7 +83,7 @@ def validation_fold(layout: Layout, strata: Array, count: int, seed: int) -> Fol
 
 def inner_fold(examples: Examples, seed: int) -> Fold | None:
     """Hold out a fifth of the examples for early stopping."""
-    fold = validation_fold(examples.layout, examples.strata, _INNER_FOLDS, seed)
+    fold = validation_fold(examples.metadata, examples.strata, _INNER_FOLDS, seed)
     if fold is None:
         warn(
             "Some folds have too few subjects or windows to hold any out for early stopping, so "

@@ -10,7 +10,7 @@ from sklearn.cluster import KMeans
 
 from decoders.examples import Examples
 from decoders.extractors import Bafs
-from decoders.folds import Layout
+from decoders.folds import WindowMetadata
 from decoders.inference import features_alone, features_of, map_features, subsample_to_fit_memory
 from decoders.states import clustering, timing
 from decoders.states.embedding import WindowMap, fit_embedding
@@ -59,20 +59,20 @@ class Discovery:
     ) -> DiscoveredStates:
         """Weigh each count up to `most`, if that is not 0, and take the best unless it is given."""
         window = examples.seconds
-        pairs, fresh = timing.pairs_apart(examples.layout, window), min(self.hop / window, 1.0)
+        pairs, fresh = timing.pairs_apart(examples.metadata, window), min(self.hop / window, 1.0)
         _check_enough_windows(pairs.shape[1] * fresh, count or 2)
         # As in Welch's method, overlapping windows hold a little more than their new share.
         weight = min(1.5 * fresh, 1.0)
         embedded = fit_embedding(projection, examples, pairs, self.scalp)
 
         def trajectory_of(part: Examples, index: Array) -> Trajectory:
-            layout = part.layout.subset(index)
-            lengths = timing.unbroken(layout, self.hop)
-            return Trajectory(embedded(part, index), layout.subject, lengths, weight)
+            metadata = part.metadata.subset(index)
+            lengths = timing.unbroken(metadata, self.hop)
+            return Trajectory(embedded(part, index), metadata.subject, lengths, weight)
 
         trajectory = trajectory_of(examples, np.arange(len(examples.labels)))
         labels, candidates = self._clustered(
-            trajectory.points, examples.layout, window, count, most, seed
+            trajectory.points, examples.metadata, window, count, most, seed
         )
         model, posterior = baum_welch(trajectory, labels, self.hidden)
         order = np.argsort(-np.bincount(posterior.argmax(axis=1)), kind="stable")
@@ -83,16 +83,22 @@ class Discovery:
         return DiscoveredStates(posterior[:, order], trajectory.points, candidates, assign)
 
     def _clustered(
-        self, points: Array, layout: Layout, window: float, count: int | None, most: int, seed: int
+        self,
+        points: Array,
+        metadata: WindowMetadata,
+        window: float,
+        count: int | None,
+        most: int,
+        seed: int,
     ) -> tuple[Array, clustering.Candidates | None]:
-        pairs = self._pairs_to_sample(layout, window)
+        pairs = self._pairs_to_sample(metadata, window)
         sampled, sample = self._steady(points, pairs, window)
         _check_enough_windows(len(sampled), count or 2)
-        people = layout.subject[sampled]
+        people = metadata.subject[sampled]
         candidates = None
         if most:
             most = max(min(most, len(sampled) // _POINTS_TO_SHOW_A_STATE), count or 2)
-            surrogates = self._surrogates(points, layout.subject, pairs, window, seed)
+            surrogates = self._surrogates(points, metadata.subject, pairs, window, seed)
             candidates = clustering.candidates(sample, people, most, surrogates)
             count = count or candidates.best
         assert count is not None
@@ -119,13 +125,13 @@ class Discovery:
             rows, sample = self._steady(surrogate, pairs, window)
             yield sample, people[rows]
 
-    def _pairs_to_sample(self, layout: Layout, window: float) -> Array:
+    def _pairs_to_sample(self, metadata: WindowMetadata, window: float) -> Array:
         """Return (2, pairs) of windows that do not overlap."""
-        pairs = timing.pairs_apart(layout, max(window, 2 * self.hop))
-        if pairs.shape[1] < len(layout.stop) / 4:  # The recordings are mere snippets.
-            pairs = np.tile(np.arange(len(layout.stop)), (2, 1))
+        pairs = timing.pairs_apart(metadata, max(window, 2 * self.hop))
+        if pairs.shape[1] < len(metadata.stop) / 4:  # The recordings are mere snippets.
+            pairs = np.tile(np.arange(len(metadata.stop)), (2, 1))
         # A person's offset needs many of their windows.
-        people = np.unique(owners := layout.subject[pairs[0]])
+        people = np.unique(owners := metadata.subject[pairs[0]])
         return pairs[:, np.isin(owners, people[evenly(len(people), _MAX_PEOPLE)])]
 
     def _steady(self, points: Array, pairs: Array, window: float) -> tuple[Array, Array]:

@@ -58,9 +58,9 @@ def fit_embedding(
     def scaled(features: Array) -> Array:
         return (features.clip(-limit, limit) * weights).reshape(len(features), -1)
 
-    stops = examples.layout.stop
+    stops = examples.metadata.stop
     apart = np.median(stops[pairs[1]] - stops[pairs[0]]) / np.median(np.abs(np.diff(stops)))
-    people = np.unique(examples.layout.subject[sampled], return_inverse=True)[1]
+    people = np.unique(examples.metadata.subject[sampled], return_inverse=True)[1]
     directions = _slow_directions(scaled(sample), people, first, later, len(stops) / max(apart, 1))
 
     def embedded(features: Array) -> Array:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from decoders.folds import Layout
+from decoders.folds import WindowMetadata
 from features.arrays import Array
 
 
-def unbroken(layout: Layout, hop: float) -> Array:
+def unbroken(metadata: WindowMetadata, hop: float) -> Array:
     """Return the lengths of the runs of windows that follow each other by one hop."""
-    broken = (np.abs(np.diff(layout.stop) - hop) > hop / 2) | _parted(layout)
+    broken = (np.abs(np.diff(metadata.stop) - hop) > hop / 2) | _parted(metadata)
     return np.diff(np.flatnonzero(np.r_[True, broken, True]))
 
 
@@ -17,20 +17,20 @@ def chopped(lengths: Array, longest: int) -> Array:
     return np.array([piece for run in pieces for piece in run if piece])
 
 
-def pairs_apart(layout: Layout, seconds: float) -> Array:
+def pairs_apart(metadata: WindowMetadata, seconds: float) -> Array:
     """Return (2, pairs): windows, and the first in their recording to come `seconds` later."""
-    passage = np.r_[0, np.cumsum(_parted(layout) | (np.diff(layout.stop) <= 0))]
-    clock = layout.stop + passage * (np.ptp(layout.stop) + 2 * seconds)
+    run = np.r_[0, np.cumsum(_parted(metadata) | (np.diff(metadata.stop) <= 0))]
+    clock = metadata.stop + run * (np.ptp(metadata.stop) + 2 * seconds)
     later = np.searchsorted(clock, clock + 0.99 * seconds)
     first = np.flatnonzero(later < len(clock))
-    first = first[passage[later[first]] == passage[first]]
+    first = first[run[later[first]] == run[first]]
     return np.array([first, later[first]])
 
 
-def _parted(layout: Layout) -> Array:
-    return (np.diff(layout.recording) != 0) | (np.diff(layout.subject) != 0)
+def _parted(metadata: WindowMetadata) -> Array:
+    return (np.diff(metadata.recording) != 0) | (np.diff(metadata.subject) != 0)
 
 
-def by_recording(layout: Layout) -> list[Array]:
+def by_recording(metadata: WindowMetadata) -> list[Array]:
     """Return the windows of one recording after another."""
-    return np.split(np.arange(len(layout.stop)), np.flatnonzero(_parted(layout)) + 1)
+    return np.split(np.arange(len(metadata.stop)), np.flatnonzero(_parted(metadata)) + 1)

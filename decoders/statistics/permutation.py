@@ -1,7 +1,7 @@
 """The shuffles and the p-value of every permutation test.
 
 A shuffle exchanges only what could have changed places by chance. Anything finer, such as single
-windows of one stretch, would make the null too narrow.
+windows of one trial, would make the null too narrow.
 """
 
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from decoders.folds import Fold, Layout
+from decoders.folds import Fold, WindowMetadata
 from features.arrays import Array, standardised
 
 PERMUTATIONS = 4999
@@ -22,7 +22,7 @@ TIE = 1e-9
 _MAX_FOR_ALL_SIGNS = 12
 _TRIES = 20
 _MAX_CORRELATION_WITH_TRUTH = 0.15
-_PARTS_OF_A_STRETCH = 8
+_PARTS_OF_A_TRIAL = 8
 
 
 def p_value(observed: ArrayLike, null: ArrayLike) -> Any:
@@ -42,11 +42,11 @@ def p_from_count(as_high: Any, shuffles: int) -> Any:
 
 
 def shuffled_labels(
-    layout: Layout, labels: Array, groups: Array, rng: np.random.Generator
+    metadata: WindowMetadata, labels: Array, groups: Array, rng: np.random.Generator
 ) -> Array:
     """Shuffle the labels of windows.
 
-    Windows of one stretch are alike whatever their label, so whole stretches are exchanged, within
+    Windows of one trial are alike whatever their label, so whole trials are exchanged, within
     their group. Groups that have a single label exchange it among themselves. A continuous
     target keeps its course, and is rotated in time within its group.
     """
@@ -55,17 +55,17 @@ def shuffled_labels(
         for rows in _members(groups):
             shuffled[rows] = np.roll(labels[rows], rotation(len(rows), rng), axis=0)
         return shuffled
-    if layout.group is not None:
-        return next(_exchanges(labels, *layout.exchange(labels), rng))
-    return next(_exchanges(labels, layout.stretch, groups, rng))
+    if metadata.group is not None:
+        return next(_exchanges(labels, *metadata.exchange(labels), rng))
+    return next(_exchanges(labels, metadata.trial, groups, rng))
 
 
 def unrelated_labels(
-    layout: Layout, labels: Array, groups: Array, fold: Fold, rng: np.random.Generator
+    metadata: WindowMetadata, labels: Array, groups: Array, fold: Fold, rng: np.random.Generator
 ) -> Array:
     """Return the shuffle, of a few, that keeps least of the true labels in a fold's training part.
 
-    A few long stretches allow for no such shuffle; the labels are then dealt out to parts of them.
+    A few long trials allow for no such shuffle; the labels are then dealt out to parts of them.
     """
 
     def coded(values: Array) -> Array:
@@ -77,16 +77,16 @@ def unrelated_labels(
             return np.inf
         return float(np.abs(coded(shuffled).T @ coded(labels)).max() / len(fold.train))
 
-    def best(layout: Layout, groups: Array) -> Array:
-        tries = (shuffled_labels(layout, labels, groups, rng) for _ in range(_TRIES))
+    def best(metadata: WindowMetadata, groups: Array) -> Array:
+        tries = (shuffled_labels(metadata, labels, groups, rng) for _ in range(_TRIES))
         return min(tries, key=correlation)
 
-    shuffled = best(layout, groups)
+    shuffled = best(metadata, groups)
     if labels.ndim == 2 or correlation(shuffled) < _MAX_CORRELATION_WITH_TRUTH:
         return shuffled
-    count = _PARTS_OF_A_STRETCH * len(np.unique(layout.stretch))
+    count = _PARTS_OF_A_TRIAL * len(np.unique(metadata.trial))
     parts = np.arange(len(labels)) * count // len(labels)
-    return best(replace(layout, stretch=parts), np.zeros_like(groups))
+    return best(replace(metadata, trial=parts), np.zeros_like(groups))
 
 
 def labelings_of(labels: Array, blocks: Array, seed: int) -> Array:
@@ -123,7 +123,7 @@ def rotation(length: int, rng: np.random.Generator) -> int:
 
 
 def _exchanges(
-    labels: Array, stretches: Array, groups: Array, rng: np.random.Generator
+    labels: Array, trials: Array, groups: Array, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Yield one shuffle after another, without end."""
     mixed, single = [], []
@@ -131,15 +131,15 @@ def _exchanges(
         if len(np.unique(labels[rows])) == 1:
             single.append(rows)
             continue
-        _, first, stretch = np.unique(stretches[rows], return_index=True, return_inverse=True)
-        mixed.append((rows, labels[rows][first], stretch))
+        _, first, trial = np.unique(trials[rows], return_index=True, return_inverse=True)
+        mixed.append((rows, labels[rows][first], trial))
     single_labels = np.array([labels[rows[0]] for rows in single])
     single_rows = np.concatenate([np.empty(0, int), *single])
     owners = np.repeat(np.arange(len(single)), [len(rows) for rows in single])
     while True:
         shuffled = labels.copy()
-        for rows, stretch_labels, stretch in mixed:
-            shuffled[rows] = rng.permutation(stretch_labels)[stretch]
+        for rows, trial_labels, trial in mixed:
+            shuffled[rows] = rng.permutation(trial_labels)[trial]
         shuffled[single_rows] = rng.permutation(single_labels)[owners]
         yield shuffled
 

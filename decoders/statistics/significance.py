@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from scipy.stats import norm, rankdata
 
-from decoders.folds import Layout, has_one_label
+from decoders.folds import WindowMetadata, has_one_label
 from decoders.statistics.permutation import labelings_of, p_value, sign_flips
 from decoders.statistics.scores import CHANCE, headline, scores, subject_means
 from features.arrays import Array, standardised
@@ -54,7 +54,7 @@ def chance_test(
     return test
 
 
-def time_block_test(labels: Array, layout: Layout) -> ChanceTest | None:
+def time_block_test(labels: Array, metadata: WindowMetadata) -> ChanceTest | None:
     """Blocks of one person's time are not independent, so they have no test.
 
     But any two stretches of a recording differ. So a class that comes from only a few stretches
@@ -62,8 +62,8 @@ def time_block_test(labels: Array, layout: Layout) -> ChanceTest | None:
     """
     if labels.ndim == 2:
         return None
-    order = np.lexsort([layout.start, layout.recording])
-    begins = np.diff([labels[order], layout.recording[order]], prepend=-1).any(axis=0)
+    order = np.lexsort([metadata.start, metadata.recording])
+    begins = np.diff([labels[order], metadata.recording[order]], prepend=-1).any(axis=0)
     stretches = np.unique(labels[order][begins], return_counts=True)[1]
     return ChanceTest(1.0, 1.0) if stretches.min() < _MIN_STRETCHES else None
 

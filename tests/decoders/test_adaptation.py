@@ -5,7 +5,7 @@ from sklearn.preprocessing import scale
 
 from decoders.adaptation import LabelledFeatures, _corrected, adapt, held_out
 from decoders.decoder import Decoder, Member
-from decoders.folds import Layout
+from decoders.folds import WindowMetadata
 from decoders.heads.fitted import softmax
 from decoders.statistics.scores import scores
 
@@ -26,7 +26,7 @@ def reading_the_first(continuous=False):
 
 def labelled(features, labels):
     zeros, start = np.zeros(len(labels), dtype=int), np.arange(len(labels), dtype=float)
-    return LabelledFeatures([features], labels, Layout(*[zeros] * 4, start, start + 1))
+    return LabelledFeatures([features], labels, WindowMetadata(*[zeros] * 4, start, start + 1))
 
 
 def person(rng, count, telling, continuous=False, size=20):

@@ -59,22 +59,24 @@ class Repeater(Head):
 
 def with_grid(examples):
     every = np.ones(len(examples.labels), dtype=bool)
-    return replace(examples, grid=Grid(examples.windows, examples.layout, every, every, every, 1.0))
+    return replace(
+        examples, grid=Grid(examples.windows, examples.metadata, every, every, every, 1.0)
+    )
 
 
 @pytest.fixture
 def numbered():
     """Two people's recordings of 20 windows, each 4 s long and 1 s after the last."""
-    layout, labels = design([(0, 0, 0), (1, 0, 1)], windows=20)
-    return with_grid(examples_for(labels, layout))
+    metadata, labels = design([(0, 0, 0), (1, 0, 1)], windows=20)
+    return with_grid(examples_for(labels, metadata))
 
 
 @pytest.fixture
 def alpha(rng):
-    layout, labels = design(PEOPLE, windows=10)
+    metadata, labels = design(PEOPLE, windows=10)
     signal = np.hstack([eeg(rng, 10, alpha=15 * label) for *_, label in PEOPLE])
     windows = SlidingWindows(signal.astype("f4"), np.arange(len(labels)) * 256, 256)
-    return examples_for(labels, layout, windows, sampling=Sampling(256, 45))
+    return examples_for(labels, metadata, windows, sampling=Sampling(256, 45))
 
 
 def test_a_transform_with_state_draws_on_unlabelled_windows_of_its_own_recording(numbered):
@@ -100,12 +102,12 @@ def test_no_state_crosses_the_border_of_a_fold_in_either_direction(numbered):
 
 @given(st.sets(st.integers(1, 19)), st.integers(1, 30))
 def test_a_stream_in_any_pieces_gives_what_a_study_in_any_parts_does(cuts, windows_in_a_part):
-    layout, labels = design([(0, 0, 0)], windows=20)
-    examples = with_grid(examples_for(labels, layout))
+    metadata, labels = design([(0, 0, 0)], windows=20)
+    examples = with_grid(examples_for(labels, metadata))
     decoder = Chain([], [FirstSample()], [RunningSum()], Repeater()).fit(examples, 0)
     run, pieces = DecoderRun(decoder), np.split(np.arange(20), sorted(cuts))
 
-    streamed = [run.push(layout.stop[rows], examples.windows.subset(rows)) for rows in pieces]
+    streamed = [run.push(metadata.stop[rows], examples.windows.subset(rows)) for rows in pieces]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("features.arrays._PART_SAMPLES", 4 * windows_in_a_part)
         whole = decode(decoder, examples).outputs

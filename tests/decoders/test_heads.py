@@ -3,7 +3,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
-from decoders.folds import Layout
+from decoders.folds import WindowMetadata
 from decoders.heads import scorers, tuning
 from decoders.heads.fitted import softmax
 from decoders.statistics.scores import scores
@@ -12,8 +12,8 @@ from tests.helpers import design, examples_for
 PEOPLE = [(subject, 0, label) for subject in range(6) for label in (0, 1)]
 
 
-def fitted(name, features, labels, layout, decorrelate=False):
-    return tuning.TunedHead(name, decorrelate).fit_part(features, examples_for(labels, layout), 0)
+def fitted(name, features, labels, metadata, decorrelate=False):
+    return tuning.TunedHead(name, decorrelate).fit_part(features, examples_for(labels, metadata), 0)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -41,12 +41,12 @@ def test_the_exported_svm_is_scikit_learns(rng):
 
 @pytest.mark.parametrize("name", scorers.HEADS)
 def test_a_rare_class_is_found_as_often_as_a_common_one(rng, name):
-    layout, labels = design(
+    metadata, labels = design(
         [(subject, 0, label) for subject in range(4) for label in (0, 0, 0, 0, 1)]
     )
     features = rng.standard_normal((len(labels), 1, 2)) + labels[:, None, None]
 
-    head = fitted(name, features, labels, layout)
+    head = fitted(name, features, labels, metadata)
 
     recalls = [
         (head.predict(rng.normal(label, 1, (2000, 1, 2))).argmax(axis=1) == label).mean()
@@ -57,22 +57,22 @@ def test_a_rare_class_is_found_as_often_as_a_common_one(rng, name):
 
 @pytest.mark.parametrize("name", ["svm", "mlp"])
 def test_nonlinear_heads_solve_what_no_line_can(rng, name):
-    layout, labels = design(PEOPLE[:8])
+    metadata, labels = design(PEOPLE[:8])
     sign = rng.choice([-1, 1], len(labels))
     features = np.c_[sign, sign * (2 * labels - 1)][:, None] + rng.normal(
         0, 0.3, (len(labels), 1, 2)
     )
 
-    head = fitted(name, features, labels, layout)
+    head = fitted(name, features, labels, metadata)
 
     assert scores(labels, head.predict(features))["accuracy"] > 0.95
 
 
 def test_probabilities_are_near_the_true_ones(rng):
-    layout, labels = design(PEOPLE, windows=200)
+    metadata, labels = design(PEOPLE, windows=200)
     features = (rng.standard_normal(len(labels)) + 2 * labels - 1)[:, None, None]
 
-    head = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, metadata)
 
     points = np.array([-1, 0, 0.5])
     assert head.predict(points[:, None, None])[:, 1] == pytest.approx(
@@ -81,42 +81,44 @@ def test_probabilities_are_near_the_true_ones(rng):
 
 
 def test_grouped_tuning_is_not_fooled_by_who_is_who(rng):
-    layout, labels = design([(subject, 0, subject % 2) for subject in range(16)])
-    features = rng.normal(0, 3, (16, 1, 60))[layout.subject] + rng.normal(size=(len(labels), 1, 60))
+    metadata, labels = design([(subject, 0, subject % 2) for subject in range(16)])
+    features = rng.normal(0, 3, (16, 1, 60))[metadata.subject] + rng.normal(
+        size=(len(labels), 1, 60)
+    )
 
-    head = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, metadata)
 
     assert np.abs(head.predict(rng.normal(0, 3, (200, 1, 60)))[:, 1] - 0.5).mean() < 0.2
 
 
 def test_tuning_lowers_the_penalty_where_a_rival_source_must_be_cancelled(rng):
-    layout, labels = design(PEOPLE)
+    metadata, labels = design(PEOPLE)
     rival = rng.normal(0, 30, len(labels))
     features = np.c_[rival + labels, rival + rng.normal(0, 0.1, len(labels))][:, None]
 
-    head = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, metadata)
 
     assert head.tuned["penalty"] < scorers.HEADS["logistic"].grid[0]["penalty"]
     assert scores(labels, head.predict(features))["auc"] > 0.99
 
 
 def test_tuning_focuses_on_an_effect_in_one_feature_of_many(rng):
-    layout, labels = design(PEOPLE, windows=10)
+    metadata, labels = design(PEOPLE, windows=10)
     features, new = rng.standard_normal((2, len(labels), 10, 30))
     features[:, 3, 7] += 4 * labels
     new[:, 3, 7] += 4 * labels
 
-    head = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, metadata)
 
     assert head.tuned["focus"] > 0
     assert scores(labels, head.predict(new))["auc"] > 0.98
 
 
 def test_tuning_sees_nothing_of_the_people_whom_it_scores(rng):
-    layout, labels = design(PEOPLE, windows=20)
+    metadata, labels = design(PEOPLE, windows=20)
     features, new = rng.standard_normal((2, len(labels), 10, 40))
 
-    head = fitted("logistic", features, labels, layout)
+    head = fitted("logistic", features, labels, metadata)
 
     assert np.abs(head.predict(new)[:, 1] - 0.5).mean() < 0.15
 
@@ -135,7 +137,7 @@ def test_a_long_recording_counts_for_no_more_than_the_usual_one(rng):
     subjects = np.repeat(np.arange(5), [10, 10, 10, 10, 400])
     features = (subjects == 4)[:, None, None] + rng.normal(0, 0.01, (440, 1, 1))
 
-    examples = examples_for(subjects % 2, Layout(*[subjects] * 6))
+    examples = examples_for(subjects % 2, WindowMetadata(*[subjects] * 6))
 
     head = tuning.UntunedHead(decorrelate=False).fit_part(features, examples, seed=0)
 
@@ -150,11 +152,11 @@ def test_an_artefact_counts_for_three_sds(rng):
 
 @pytest.mark.parametrize(("slope", "strong"), [(0.0, True), (3.0, False)])
 def test_the_ridge_is_scikit_learns_at_a_penalty_that_suits_new_people(rng, slope, strong):
-    layout, labels = design(PEOPLE, windows=10)
+    metadata, labels = design(PEOPLE, windows=10)
     features = rng.standard_normal((len(labels), 1, 30))
     target = 5 + slope * features[:, :, 0] + rng.standard_normal((len(labels), 1))
 
-    head = fitted("logistic", features, target, layout)
+    head = fitted("logistic", features, target, metadata)
 
     scaled = head.scaler(features)
     peer = Ridge(head.tuned["penalty"] * len(scaled)).fit(scaled, target[:, 0])
@@ -175,12 +177,12 @@ def test_decorrelation_shrinks_what_moves_all_bands_together(rng):
 @pytest.mark.parametrize("shape", [(6,), (2, 3), (1, 2, 3)])
 @pytest.mark.parametrize("continuous", [False, True])
 def test_a_head_takes_features_of_any_shape(rng, shape, continuous):
-    layout, labels = design(PEOPLE, windows=10)
+    metadata, labels = design(PEOPLE, windows=10)
     features = rng.standard_normal((len(labels), 6))
     features[:, 4] += 5 * labels
     features, truth = features.reshape(-1, *shape), labels[:, None] * 1.0 if continuous else labels
 
-    head = fitted("logistic", features, truth, layout, decorrelate=True)
+    head = fitted("logistic", features, truth, metadata, decorrelate=True)
 
     assert np.corrcoef(head.predict(features)[:, -1], labels)[0, 1] > 0.9
 

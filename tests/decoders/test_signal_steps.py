@@ -14,12 +14,12 @@ SPREAD = np.array([[0.6, 0.1], [0.2, -0.3], [0.0, 0.0]])
 @pytest.fixture
 def planted(rng):
     """Return examples in which the eyes and the heart spread, and the signal without the eyes."""
-    layout, labels = design([(0, 0, 0), (1, 0, 1)], windows=50)
+    metadata, labels = design([(0, 0, 0), (1, 0, 1)], windows=50)
     brain, auxiliary = rng.normal(0, 10, (3, 10_000)), rng.normal(0, 50, (3, 10_000))
     brain += 0.1 * auxiliary[1]
     signal = brain + SPREAD @ auxiliary[[0, 2]]
     windows = SlidingWindows(signal, np.arange(100) * 100, 100, auxiliary + 300)
-    examples = examples_for(labels, layout, windows, auxiliary_types=("eog", "ecg", "eog"))
+    examples = examples_for(labels, metadata, windows, auxiliary_types=("eog", "ecg", "eog"))
     return examples, replace(windows, signal=brain)[:]
 
 

@@ -24,13 +24,13 @@ def following(smoother):
     return lambda times, probabilities: run.push_extracted(times, [probabilities]).outputs
 
 
-def dwell_of(labels, layout, dwell=None):
-    return MarkovSmoothing(1.0, dwell).fit_part(examples_for(labels, layout)).dwell
+def dwell_of(labels, metadata, dwell=None):
+    return MarkovSmoothing(1.0, dwell).fit_part(examples_for(labels, metadata)).dwell
 
 
-def smoothed_out_of_fold(step, labels, layout, fold, dwell=None):
-    examples, every = examples_for(labels, layout), np.ones(len(labels), dtype=bool)
-    examples = replace(examples, grid=Grid(examples.windows, layout, every, every, every, 1.0))
+def smoothed_out_of_fold(step, labels, metadata, fold, dwell=None):
+    examples, every = examples_for(labels, metadata), np.ones(len(labels), dtype=bool)
+    examples = replace(examples, grid=Grid(examples.windows, metadata, every, every, every, 1.0))
     fit = with_smoothing(lambda *_: Decoder([Member(step, step)]), MarkovSmoothing(1.0, dwell))
     return cross_validate(fit, examples, [fold], 0).outputs
 
@@ -74,13 +74,13 @@ def test_the_past_is_forgotten_after_a_long_gap_or_a_clock_that_was_set_back(tim
 
 
 def test_dwell_is_learnt_from_changes_and_assumed_where_there_are_none():
-    layout, labels = design([(0, 0, 0), (0, 0, 1)], windows=600)
-    assert dwell_of(labels, layout) == pytest.approx([40, 40])
-    assert dwell_of(labels, layout, 7.0) == pytest.approx([7, 7])
+    metadata, labels = design([(0, 0, 0), (0, 0, 1)], windows=600)
+    assert dwell_of(labels, metadata) == pytest.approx([40, 40])
+    assert dwell_of(labels, metadata, 7.0) == pytest.approx([7, 7])
 
     labels[:600] = np.arange(600) % 30 >= 10
 
-    assert dwell_of(labels, layout) == pytest.approx([10, 20], rel=0.06)
+    assert dwell_of(labels, metadata) == pytest.approx([10, 20], rel=0.06)
 
 
 def test_overlapping_windows_give_their_evidence_only_once():
@@ -106,22 +106,22 @@ class Sure:
 
 
 def test_neither_what_a_fold_trained_on_nor_the_future_is_part_of_the_past():
-    layout, labels = design([(0, 0, 0)], windows=40)
+    metadata, labels = design([(0, 0, 0)], windows=40)
     fold = Fold(np.arange(20), np.arange(24, 40))
 
     def smoothed(step):
-        return smoothed_out_of_fold(step, labels, layout, fold, dwell=100.0)[24:, 0]
+        return smoothed_out_of_fold(step, labels, metadata, fold, dwell=100.0)[24:, 0]
 
     np.testing.assert_allclose(smoothed(Sure(range(23))), 0.5)
     assert (smoothed(Sure([30])) > 0.51).tolist() == [False] * 6 + [True] * 10
 
 
 def test_the_chain_is_fitted_without_the_held_out_labels():
-    layout, labels = design([(0, 0, 0), (1, 0, 0)], windows=40)
+    metadata, labels = design([(0, 0, 0), (1, 0, 0)], windows=40)
     labels[20:40] = 1
     fold = Fold(np.arange(40), np.arange(40, 80))
 
     def smoothed(held_out):
-        return smoothed_out_of_fold(Sure([50]), np.r_[labels[:40], held_out], layout, fold)
+        return smoothed_out_of_fold(Sure([50]), np.r_[labels[:40], held_out], metadata, fold)
 
     np.testing.assert_array_equal(smoothed(labels[40:]), smoothed(np.arange(40) % 2))

@@ -17,9 +17,9 @@ PEOPLE = [(subject, 0, label) for subject in range(6) for label in (0, 1)]
 
 
 def examples_of(signals, stretches):
-    layout, labels = design(stretches, windows=10)
+    metadata, labels = design(stretches, windows=10)
     windows = SlidingWindows(np.hstack(signals), np.arange(len(labels)) * 256, 256)
-    return Examples(windows, labels, ("a", "b"), layout, Sampling(256, 45), calibrated=False)
+    return Examples(windows, labels, ("a", "b"), metadata, Sampling(256, 45), calibrated=False)
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ def examples_of(signals, stretches):
 )
 def test_nothing_about_held_out_people_reaches_their_folds_decoder(rng, fit):
     examples = examples_of([eeg(rng, 10, alpha=10 * label) for *_, label in PEOPLE], PEOPLE)
-    folds = split(examples.layout, examples.labels, 3, seed=0).folds
+    folds = split(examples.metadata, examples.labels, 3, seed=0).folds
     held = np.isin(np.arange(len(examples.labels)), folds[-1].test)
     altered = np.where(
         np.repeat(held, 256), 9 * eeg(rng, len(held), alpha=50), examples.windows.signal
@@ -52,7 +52,7 @@ def test_nothing_about_held_out_people_reaches_their_folds_decoder(rng, fit):
 def test_calibration_removes_what_differs_between_people(rng):
     signals = [eeg(rng, 10, channels=1) * 3.0**subject * 1.5**label for subject, _, label in PEOPLE]
     examples = examples_of(signals, PEOPLE)
-    folds = split(examples.layout, examples.labels, 3, seed=0).folds
+    folds = split(examples.metadata, examples.labels, 3, seed=0).folds
 
     def auc(calibrated):
         validation = cross_validate(

@@ -307,7 +307,7 @@ def _time_courses(result: LabelResult, shown: Array, caveat: str) -> Figure:
     names = examples.classes[:_MAX_TARGET_PANELS]
     picture = figure(0.7 + (2.0 if len(names) == 1 else 1.5) * len(names), caveat)
     panels = picture.subplots(len(names), 2, sharey="row", width_ratios=[4, 1], squeeze=False)
-    times, sample = examples.layout.stop[shown], evenly(len(examples.labels), _MAX_POINTS)
+    times, sample = examples.metadata.stop[shown], evenly(len(examples.labels), _MAX_POINTS)
     steps = np.diff(times)
     gaps = 1 + np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf))
     for k, (left, right) in enumerate(panels):

@@ -304,7 +304,7 @@ def _counts(result: StateResult, choice: CountChoice, caveat: str) -> Figure:
 @as_picture("The state of each recording over time")
 def _timelines(result: StateResult, caveat: str) -> Figure:
     table, hop = result.cohort.table, result.pipeline.hop
-    recordings = by_recording(result.cohort.examples.layout)
+    recordings = by_recording(result.cohort.examples.metadata)
     shown = [recordings[index] for index in evenly(len(recordings), _MAX_RECORDINGS)]
     middles = table["onset"].to_numpy() + result.pipeline.window / 2
     longest = max(middles[index].max() for index in shown) + hop

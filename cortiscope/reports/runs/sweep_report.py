@@ -39,7 +39,7 @@ _VALIDATION = (
 _RESCORE_ADVICE = "To score all as today, repeat the command with another out."
 _MAX_DRAWN = 40
 _MAX_NAME_LENGTH = 50
-FEWEST_SUBJECTS = 5
+MIN_SUBJECTS = 5
 """With fewer set aside, no score can be told from chance."""
 
 Selection = dict[str, Any]
@@ -114,7 +114,7 @@ def cautions(
         notes.append("The jobs differ in their number of states, and fewer are more often stable.")
     if best.states and not best.states.distinct:
         notes.append("The winner's states are not distinct, however stable they are.")
-    if confirmed and len(confirmed.subjects) < FEWEST_SUBJECTS:
+    if confirmed and len(confirmed.subjects) < MIN_SUBJECTS:
         notes.append(
             "With fewer than five subjects set aside, their score is rough, and gets no verdict."
         )

@@ -236,9 +236,9 @@ def _excerpt_windows(
     """Return the sliding windows around the middle word, and the words there. It is not picked."""
     sliding, spoken = decoding.utterances.sliding, decoding.utterances.spoken
     windows = sliding[np.broadcast_to(usable, len(sliding))]
-    passage = windows["passage"].iloc[len(windows) // 2]
-    onsets = windows.loc[windows["passage"] == passage, "onset"]
-    spoken = spoken[spoken["passage"] == passage]
+    segment = windows["segment"].iloc[len(windows) // 2]
+    onsets = windows.loc[windows["segment"] == segment, "onset"]
+    spoken = spoken[spoken["segment"] == segment]
     middle = (spoken["onset"] if len(spoken) else onsets).quantile(0.5, "lower")
     middle = onsets.iloc[(onsets - middle).abs().argmin()]
     return onsets.index[(onsets - middle).abs() <= _EXCERPT_SECONDS / 2].to_numpy(), spoken
@@ -260,7 +260,7 @@ def _excerpt(decoding: WordDecoding, caveat: str) -> Figure:
     (index, spoken), spotter = _excerpt_windows(decoding), decoding.spotter
     sliding, picture = decoding.utterances.sliding.iloc[index], figure(2.9, caveat)
     spotted = decoding.spotted()
-    spotted = spotted[spotted["passage"] == sliding["passage"].iloc[0]]
+    spotted = spotted[spotted["segment"] == sliding["segment"].iloc[0]]
     axes, onsets = picture.subplots(), sliding["onset"].to_numpy()
     outputs, hop = decoding.sliding_outputs[index], decoding.pipeline.hop
     draw_probabilities(axes, onsets, outputs, spotted, decoding.classes, spotter, hop)

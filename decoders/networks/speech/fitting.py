@@ -123,12 +123,12 @@ def _held_out(
     examples: Examples, strata: Array, target: SoundTarget | None, seed: int
 ) -> tuple[Examples, Examples | None]:
     """Return what to train on, and what to stop on. Time is cut where sessions are too few."""
-    by_time = replace(examples.layout, session=np.zeros_like(examples.layout.session))
-    for layout in (examples.layout, by_time):
-        if (fold := validation_fold(layout, strata, _INNER_FOLDS, seed)) is None:
+    by_time = replace(examples.metadata, session=np.zeros_like(examples.metadata.session))
+    for metadata in (examples.metadata, by_time):
+        if (fold := validation_fold(metadata, strata, _INNER_FOLDS, seed)) is None:
             continue
         train, validation = map(examples.subset, fold)
-        small = layout is by_time or len(fold.test) <= len(fold.train) / 4
+        small = metadata is by_time or len(fold.test) <= len(fold.train) / 4
         if small and (not target or _has_audio(train, target)):
             return train, validation
     warn("Some folds have too little data to hold any out, so they train for trainer.max_epochs.")
@@ -207,7 +207,7 @@ def _regression_examples(examples: Examples, target: SoundTarget | None) -> tupl
     sfreq = examples.sampling.sfreq
     span = min(round(_POWER_SECONDS * sfreq), samples // 2) if target else samples * 7 // 8
     most = min(_MAX_WINDOWS, max(_MAX_VALUES // (channels * span), 100))
-    if target is None or examples.course is None:
+    if target is None or examples.speech is None:
         return examples.subset(evenly(len(examples.labels), most, examples.labels)), span
     starts = starts_with_audio(examples, target)
     starts = starts[evenly(len(starts), most)]
@@ -216,8 +216,12 @@ def _regression_examples(examples: Examples, target: SoundTarget | None) -> tupl
         len(starts), -1
     )
     components = np.linalg.svd(standardised(sound), full_matrices=False)[0][:, :_SOUND_COMPONENTS]
-    owners = examples.course.owner[np.searchsorted(examples.course_windows.starts, starts)]
+    owners = examples.speech.nearest_example[
+        np.searchsorted(examples.speech_windows.starts, starts)
+    ]
     middles = starts + max((samples - 3 * span) // 2, 0)
     windows = replace(examples.windows, starts=middles, samples=2 * span)
-    layout = examples.layout.subset(owners)
-    return replace(examples, windows=windows, labels=components, layout=layout, course=None), span
+    metadata = examples.metadata.subset(owners)
+    return replace(
+        examples, windows=windows, labels=components, metadata=metadata, speech=None
+    ), span

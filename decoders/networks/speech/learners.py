@@ -63,21 +63,23 @@ def word_windows(examples: Examples) -> WordWindows:
     """
     starts, labels = examples.windows.starts, examples.labels
     index = np.arange(len(labels))
-    if (course := examples.course) is not None:
-        near = np.flatnonzero(course.aligned & ~course.between)
-        apart = np.flatnonzero(course.between & (course.silence is not None))
+    if (speech := examples.speech) is not None:
+        near = np.flatnonzero(speech.aligned & ~speech.between)
+        apart = np.flatnonzero(speech.between & (speech.silence is not None))
         apart = apart[evenly(len(apart), _MAX_BETWEEN_WORDS)]
-        index = np.r_[index, course.owner[near], course.owner[apart]]
-        starts = np.r_[starts, examples.course_windows.starts[np.r_[near, apart]]]
-        labels = np.r_[labels, labels[course.owner[near]], np.full(len(apart), course.silence or 0)]
-    windows, silence = replace(examples.windows, starts=starts), course.silence if course else None
-    return WordWindows(windows, labels, examples.layout.subject[index], silence)
+        index = np.r_[index, speech.nearest_example[near], speech.nearest_example[apart]]
+        starts = np.r_[starts, examples.speech_windows.starts[np.r_[near, apart]]]
+        labels = np.r_[
+            labels, labels[speech.nearest_example[near]], np.full(len(apart), speech.silence or 0)
+        ]
+    windows, silence = replace(examples.windows, starts=starts), speech.silence if speech else None
+    return WordWindows(windows, labels, examples.metadata.subject[index], silence)
 
 
 def starts_with_audio(examples: Examples, target: SoundTarget) -> Array:
     """Return the starts of the sliding windows that have audio from end to end."""
-    starts = examples.course_windows.starts
-    # Audio is missing only for whole passages, or at their ends.
+    starts = examples.speech_windows.starts
+    # Audio is missing only for whole segments, or at their ends.
     ends = target.true(examples, starts, np.array([0, target.steps - 1]))
     return starts[np.isfinite(ends).all(axis=(1, 2))]
 
@@ -217,7 +219,7 @@ class EndToEndLearner(_SpeechLearner):
             return None
         sample = evenly(len(examples.labels), _VALIDATION_WINDOWS, examples.labels)
         batch = self._tensors(
-            examples.windows[sample], examples.labels[sample], examples.layout.subject[sample]
+            examples.windows[sample], examples.labels[sample], examples.metadata.subject[sample]
         )
         return float(self._cross_entropy(self._centres_of(examples), *batch))
 

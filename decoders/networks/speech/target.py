@@ -44,10 +44,10 @@ class SoundTarget:
 
     def true(self, examples: Examples, starts: Array, steps: Array | int) -> Array:
         """Return (windows, ..., size), with NaN where there is no audio."""
-        assert examples.course is not None
-        assert examples.course.sound is not None
+        assert examples.speech is not None
+        assert examples.speech.sound is not None
         times = self.times(examples, starts, steps)
-        return examples.course.sound.at(times, self.representation, self.size)
+        return examples.speech.sound.at(times, self.representation, self.size)
 
     def fits(self, windows: WindowFormat) -> bool:
         check_representation(self.representation, self.size)

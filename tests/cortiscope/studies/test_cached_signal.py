@@ -171,7 +171,7 @@ def test_a_cached_basis_has_seen_only_its_training_windows_and_labels(study, tmp
         signal *= 1 + 8 * (subject == 3)
 
     model, examples = BafModel(cost="hybrid", denoise="l1", select=6), examples_of(study)
-    train = np.flatnonzero(examples.layout.subject < 3)
+    train = np.flatnonzero(examples.metadata.subject < 3)
     others = examples_of(write_study(tmp_path, spoil=spoil))
     shuffled = replace(examples, labels=np.arange(len(examples.labels)) % 2)
 
@@ -218,7 +218,7 @@ def test_a_large_cohort_is_fitted_on_a_sample_and_scored_in_full(train, study, m
 
     monkeypatch.setattr("cortiscope.reports.parts.drawing._svg", lambda draw: draw() and b"")
     monkeypatch.setattr(TunedHead, "fit_part", noted)
-    monkeypatch.setattr(inference, "_MOST_VALUES", 1)
+    monkeypatch.setattr(inference, "_MAX_VALUES", 1)
     monkeypatch.setattr(inference, "_ENOUGH_WINDOWS", 40)
     quick = ("split.folds=2", "shuffles=0", "trainer.max_epochs=0", "data.channels=[O1,T7]")
 

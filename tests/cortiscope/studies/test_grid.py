@@ -66,12 +66,12 @@ def test_the_sliding_windows_are_those_of_predict_up_to_the_end_of_the_last_row(
 
     for code, (row, count) in enumerate(((rows[0], 19), (rows[1], 16))):
         (batch,) = predicted_from(row.recording)
-        index = np.flatnonzero(grid.sliding & (grid.layout.recording == code))
+        index = np.flatnonzero(grid.sliding & (grid.metadata.recording == code))
         assert_same_windows(grid.windows.subset(index), batch.windows.subset(slice(count)))
-        assert grid.layout.stop[index].tolist() == (batch.onsets[:count] + 2).tolist()
+        assert grid.metadata.stop[index].tolist() == (batch.onsets[:count] + 2).tolist()
         assert grid.usable[index].tolist() == (batch.quality[:count] == "ok").tolist()
-        assert set(grid.layout.subject[index]) == {1 - code}
-    assert grid.layout.session[index].tolist() == [0] * 13 + [1] * 3
+        assert set(grid.metadata.subject[index]) == {1 - code}
+    assert grid.metadata.session[index].tolist() == [0] * 13 + [1] * 3
 
 
 def test_the_labelled_and_usable_windows_are_the_examples(rows):
@@ -81,12 +81,12 @@ def test_the_labelled_and_usable_windows_are_the_examples(rows):
     index = np.flatnonzero(grid.labelled & grid.usable)
 
     assert_same_windows(grid.windows.subset(index), examples.windows)
-    for name, values in vars(examples.layout).items():
-        np.testing.assert_array_equal(getattr(grid.layout.subset(index), name), values)
-    assert grid.layout.stop[grid.labelled & grid.sliding].tolist() == [3, 4, 5]
-    assert grid.layout.stop[grid.labelled & ~grid.usable].tolist() == [10.5, 11.5, 12.5]
-    assert (np.diff(grid.layout.stop)[np.diff(grid.layout.recording) == 0] >= 0).all()
-    np.testing.assert_allclose(grid.layout.stop - grid.layout.start, 2 + PIPELINE.reach)
+    for name, values in vars(examples.metadata).items():
+        np.testing.assert_array_equal(getattr(grid.metadata.subset(index), name), values)
+    assert grid.metadata.stop[grid.labelled & grid.sliding].tolist() == [3, 4, 5]
+    assert grid.metadata.stop[grid.labelled & ~grid.usable].tolist() == [10.5, 11.5, 12.5]
+    assert (np.diff(grid.metadata.stop)[np.diff(grid.metadata.recording) == 0] >= 0).all()
+    np.testing.assert_allclose(grid.metadata.stop - grid.metadata.start, 2 + PIPELINE.reach)
     assert examples.other_samplings == tuple(MEMBERS)
     assert examples.auxiliary_types == ("ecg",)
 
@@ -122,7 +122,7 @@ def test_windows_that_slide_within_the_rows_lie_in_the_examples_signal(rng):
     examples = examples_of(row, slide_within_rows=True)
 
     grid = examples.grid
-    assert grid.layout.stop.tolist() == [4.5, 5.5, 6.2, 6.5, 7.5, 8.5, 9.5]
+    assert grid.metadata.stop.tolist() == [4.5, 5.5, 6.2, 6.5, 7.5, 8.5, 9.5]
     assert np.flatnonzero(grid.labelled).tolist() == [1, 2]
     assert np.flatnonzero(~grid.sliding).tolist() == [2]
     np.testing.assert_array_equal(

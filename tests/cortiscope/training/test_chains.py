@@ -128,7 +128,7 @@ def test_no_fold_is_fitted_to_held_out_signal_with_a_cold_or_a_warm_cache(
         decoder = fit(self, examples, *rest, **more)
         if not isinstance(self, Chain) or self.signal:
             windows = examples.windows.subset(slice(10))
-            fits.append((set(examples.layout.subject), decode_windows(decoder, windows)))
+            fits.append((set(examples.metadata.subject), decode_windows(decoder, windows)))
         return decoder
 
     def without_person_3():

@@ -24,7 +24,7 @@ def test_each_fold_sees_only_the_others_and_the_predictor_sees_all(train, study,
     train(study, "split.folds=2", "data.hop=4")
 
     table = pd.read_csv("run/predictions.csv")
-    *folds, final = (sorted(set(examples.layout.subject)) for examples in shown)
+    *folds, final = (sorted(set(examples.metadata.subject)) for examples in shown)
     assert folds == [sorted(set(table.subject[table.fold != number])) for number in (0, 1)]
     assert len(shown[-1].labels) == len(table)
     assert final == [0, 1, 2, 3]
@@ -40,7 +40,7 @@ def test_no_training_window_shares_a_sample_with_a_held_out_one(train, rng, tmp_
 
     table = pd.read_csv("run/predictions.csv")
     for number, examples in enumerate(shown[:2]):
-        held_out, onsets = table.onset[table.fold == number], examples.layout.stop - 2
+        held_out, onsets = table.onset[table.fold == number], examples.metadata.stop - 2
         assert np.abs(np.subtract.outer(onsets, held_out.to_numpy())).min() > 2
 
 

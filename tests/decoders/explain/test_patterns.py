@@ -50,7 +50,7 @@ def examples(planted):
 
 @pytest.fixture(scope="module")
 def outer(examples):
-    return split(examples.layout, examples.strata, 3, 0)
+    return split(examples.metadata, examples.strata, 3, 0)
 
 
 @pytest.fixture(scope="module")
@@ -162,7 +162,7 @@ def test_patterns_fall_apart_with_shuffled_labels(examples, outer, explanation):
 
 def test_shuffles_of_a_few_long_blocks_can_still_be_scored(planted):
     examples = examples_of(planted.signal[:, :20000], np.arange(20000) // 2500 % 2, hop=0.5)
-    outer = split(examples.layout, examples.strata, 4, 0)
+    outer = split(examples.metadata, examples.strata, 4, 0)
     fit = partial(EnvelopeModel(branches=2).fit, training=UNTRAINED)
 
     assert np.isfinite(
@@ -173,7 +173,7 @@ def test_shuffles_of_a_few_long_blocks_can_still_be_scored(planted):
 def test_twins_do_not_hide_their_source():
     wide = mixture(np.random.default_rng(1), 120, 250, [(32, 100)], side=3, rivals=1)
     examples = examples_of(wide.signal, wide.envelopes)
-    folds = split(examples.layout, examples.strata, 2, 0).folds
+    folds = split(examples.metadata, examples.strata, 2, 0).folds
 
     explanation = review(
         FIT(examples, 0), cross_validate(FIT, examples, folds, 0).decoders, folds, examples

@@ -64,11 +64,11 @@ def test_a_cloud_has_each_persons_mean_and_correlations_at_every_lag(rng):
 
 
 def test_a_short_smooth_wander_is_seldom_called_states(rng):
-    layout, _ = design([(0, 0, 0)], windows=117)
+    metadata, _ = design([(0, 0, 0)], windows=117)
     wanders = gaussian_filter1d(rng.standard_normal((20, 117, 1)), 5, axis=1, mode="wrap")
 
     trials = [
-        Discovery(1.0, True)._clustered(wander, layout, 4.0, None, 2, 0) for wander in wanders
+        Discovery(1.0, True)._clustered(wander, metadata, 4.0, None, 2, 0) for wander in wanders
     ]
 
     assert sum(cuts.distinct.any() for _, cuts in trials) <= 2

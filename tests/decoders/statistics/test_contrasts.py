@@ -86,17 +86,17 @@ def test_the_components_are_scikit_learns(rng):
 @given(seed=st.integers(0, 999))
 def test_folds_keep_litters_whole_and_shuffles_keep_animals_whole(nested, seed):
     animals = [(a, session, (a // 3 if nested else a) % 2) for a in range(18) for session in (0, 1)]
-    layout, labels = design(animals, windows=2)
-    layout = replace(layout, group=layout.subject // 3)
+    metadata, labels = design(animals, windows=2)
+    metadata = replace(metadata, group=metadata.subject // 3)
 
-    outer = split(layout, labels, 4, seed)
+    outer = split(metadata, labels, 4, seed)
     shuffled = shuffled_labels(
-        layout, labels, outer.exchangeable(layout), np.random.default_rng(seed)
+        metadata, labels, outer.exchangeable(metadata), np.random.default_rng(seed)
     )
 
     assert all(
-        not set(layout.group[train]) & set(layout.group[test]) for train, test in outer.folds
+        not set(metadata.group[train]) & set(metadata.group[test]) for train, test in outer.folds
     )
     assert np.ptp(shuffled.reshape(18, -1), axis=1).max() == 0
-    before, after = (np.bincount(layout.group, labelling) for labelling in (labels, shuffled))
+    before, after = (np.bincount(metadata.group, labelling) for labelling in (labels, shuffled))
     assert sorted(before) == sorted(after) if nested else before.tolist() == after.tolist()

@@ -29,26 +29,28 @@ def test_sign_flips_begin_with_the_observed_signs(units, flips):
     assert (signs[0] == 1).all()
 
 
-@pytest.mark.parametrize("stretches", [PEOPLE, [(subject, 0, subject % 2) for subject in range(8)]])
-def test_shuffles_move_whole_stretches_and_keep_the_design(rng, stretches):
-    layout, labels = design(stretches)
+@pytest.mark.parametrize("trials", [PEOPLE, [(subject, 0, subject % 2) for subject in range(8)]])
+def test_shuffles_move_whole_trials_and_keep_the_design(rng, trials):
+    metadata, labels = design(trials)
 
-    shuffles = [shuffled_labels(layout, labels, layout.subject, rng) for _ in range(20)]
+    shuffles = [shuffled_labels(metadata, labels, metadata.subject, rng) for _ in range(20)]
 
     def states_by_subject(shuffle):
-        return sorted(tuple(np.unique(shuffle[layout.subject == s])) for s in set(layout.subject))
+        return sorted(
+            tuple(np.unique(shuffle[metadata.subject == s])) for s in set(metadata.subject)
+        )
 
     assert len({shuffle.tobytes() for shuffle in shuffles}) > 10
     for shuffle in shuffles:
-        assert (np.ptp(shuffle.reshape(len(stretches), -1), axis=1) == 0).all()
+        assert (np.ptp(shuffle.reshape(len(trials), -1), axis=1) == 0).all()
         assert states_by_subject(shuffle) == states_by_subject(labels)
 
 
 def test_a_shuffled_target_keeps_its_course_within_each_subject(rng):
-    layout, _ = design([(0, 0, 0), (1, 0, 0)])
+    metadata, _ = design([(0, 0, 0), (1, 0, 0)])
     target = np.arange(60.0)[:, None]
 
-    shuffled = shuffled_labels(layout, target, layout.subject, rng)
+    shuffled = shuffled_labels(metadata, target, metadata.subject, rng)
 
     for shuffle, true in zip(shuffled.reshape(2, 30), target.reshape(2, 30), strict=True):
         assert 3 <= shuffle.argmin() <= 27

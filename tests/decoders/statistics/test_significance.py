@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import mannwhitneyu, pearsonr
 
-from decoders.folds import Layout, scoring_split
+from decoders.folds import WindowMetadata, scoring_split
 from decoders.statistics.scores import scores
 from decoders.statistics.significance import ALPHA, chance_test
 from tests.helpers import design
@@ -29,8 +29,8 @@ def study(seed, people, paired, effect=0.0):
     labels = np.arange(len(subjects)) % 2
     features = rng.standard_normal((len(labels), 30)) + effect * labels[:, np.newaxis]
     recordings, times = np.arange(len(labels)), np.zeros(len(labels))
-    layout = Layout(subjects, subjects, recordings, recordings, times, times + 1)
-    outputs = nearest_mean(features, labels, scoring_split(layout, labels, 6, seed).folds)
+    metadata = WindowMetadata(subjects, subjects, recordings, recordings, times, times + 1)
+    outputs = nearest_mean(features, labels, scoring_split(metadata, labels, 6, seed).folds)
     return scores(labels, outputs)["auc"], chance_test(labels, outputs, subjects, subjects, True, 0)
 
 
@@ -61,13 +61,15 @@ def test_for_a_finished_predictor_it_is_the_rank_sum_test(rng):
 @given(st.lists(st.integers(2, 9), min_size=2, max_size=3), st.integers(2, 8), st.integers(0, 99))
 def test_each_fold_trains_on_as_many_people_of_each_class(sizes, count, seed):
     classes = np.repeat(np.arange(len(sizes)), sizes)
-    layout, labels = design([(person, person, label) for person, label in enumerate(classes)], 3)
+    metadata, labels = design([(person, person, label) for person, label in enumerate(classes)], 3)
 
-    folds = scoring_split(layout, labels, count, seed).folds
+    folds = scoring_split(metadata, labels, count, seed).folds
 
     assert len({tuple(np.bincount(labels[train])) for train, _ in folds}) == 1
     assert sorted(np.concatenate([test for _, test in folds])) == list(range(len(labels)))
-    assert not any(set(layout.subject[train]) & set(layout.subject[test]) for train, test in folds)
+    assert not any(
+        set(metadata.subject[train]) & set(metadata.subject[test]) for train, test in folds
+    )
 
 
 def test_the_correlation_is_the_mean_of_each_persons(rng):

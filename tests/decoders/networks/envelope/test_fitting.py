@@ -109,7 +109,7 @@ def test_early_stopping_watches_other_people_or_other_times(planted, monkeypatch
 
     (train, validation), (refit, _) = stages
     assert np.abs(train.windows.starts[:, None] - validation.windows.starts).min() >= 250
-    assert subjects == 1 or not set(train.layout.subject) & set(validation.layout.subject)
+    assert subjects == 1 or not set(train.metadata.subject) & set(validation.metadata.subject)
     assert len(refit.labels) == len(examples.labels)
 
 

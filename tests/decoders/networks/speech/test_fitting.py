@@ -8,7 +8,7 @@ from cortiscope.studies import planning
 from cortiscope.studies.data import Data
 from cortiscope.studies.simulate import speech
 from cortiscope.training.word_study import cut_words
-from decoders.course import Sound
+from decoders.continuous_speech import Sound
 from decoders.decisions import Spotter
 from decoders.explain.patterns import patterns_of
 from decoders.folds import split
@@ -36,7 +36,7 @@ def examples(planted):
 
 @pytest.fixture(scope="module")
 def fold(examples):
-    return split(examples.layout, examples.labels, 3, 0).folds[1]
+    return split(examples.metadata, examples.labels, 3, 0).folds[1]
 
 
 def fitted(examples, schedule=QUICK, checkpoints=None, **settings):
@@ -55,15 +55,15 @@ def assert_same(a, b):
 
 
 def test_neither_stage_sees_the_signal_sound_or_labels_of_a_test_fold(examples, fold, decoder, rng):
-    signal, sound = examples.windows.signal.copy(), examples.course.sound.samples.copy()
+    signal, sound = examples.windows.signal.copy(), examples.speech.sound.samples.copy()
     held, labels = examples.subset(fold.test), examples.labels.copy()
-    for start in (*held.windows.starts, *held.course_windows.starts):
+    for start in (*held.windows.starts, *held.speech_windows.starts):
         signal[:, start : start + 1000] = rng.standard_normal((8, 1000))
         sound[8 * start : 8 * start + 8000] = 0.5
     labels[fold.test] = 0
-    course = replace(examples.course, sound=Sound(sound, 8000))
+    spoilt_speech = replace(examples.speech, sound=Sound(sound, 8000))
     windows = replace(examples.windows, signal=signal)
-    spoilt = replace(examples, windows=windows, labels=labels, course=course)
+    spoilt = replace(examples, windows=windows, labels=labels, speech=spoilt_speech)
 
     assert_same(fitted(spoilt.subset(fold.train)), decoder)
 
@@ -101,7 +101,7 @@ def test_the_branches_find_the_planted_sources(planted, examples, decoder):
 
 
 def test_held_out_sound_is_decoded_in_its_own_unit(examples, fold, decoder):
-    starts = examples.subset(fold.test).course_windows.starts
+    starts = examples.subset(fold.test).speech_windows.starts
     true = decoder.target.true(examples, starts, decoder.target.anchor)
 
     decoded = decoder.sound(decoder(replace(examples.windows, starts=starts)))
@@ -179,5 +179,8 @@ def test_a_sliding_window_never_belongs_to_another_subjects_example(planted):
 
     cut = cut_words(study, pipeline, words, Spotter(0.5, 0, 0.3, [], "-"), None)
 
-    assert cut.sliding["passage"].nunique() == 3
-    assert cut.cohort.table["subject"][cut.course.owner].tolist() == cut.sliding["subject"].tolist()
+    assert cut.sliding["segment"].nunique() == 3
+    assert (
+        cut.cohort.table["subject"][cut.speech.nearest_example].tolist()
+        == cut.sliding["subject"].tolist()
+    )

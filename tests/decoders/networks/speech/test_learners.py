@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from decoders.course import Course, Sound
+from decoders.continuous_speech import ContinuousSpeech, Sound
 from decoders.examples import Grid
 from decoders.networks.learner import InitialState
 from decoders.networks.speech.learners import SoundLearner, WordLearner, WordWindows, word_windows
@@ -29,9 +29,9 @@ def examples(rng):
     sound = Sound(rng.standard_normal(16000), 8000)
     sliding = replace(plain.windows, starts=np.array([5, 25, 60, 245, 225, 190]))
     owners, every = np.arange(6) // 3, np.ones(6, dtype=bool)
-    grid = Grid(sliding, plain.layout.subset(owners), ~every, every, every, 0.1)
+    grid = Grid(sliding, plain.metadata.subset(owners), ~every, every, every, 0.1)
     return replace(
-        plain, grid=grid, course=Course(np.arange(6), owners, aligned, between, 2, sound)
+        plain, grid=grid, speech=ContinuousSpeech(np.arange(6), owners, aligned, between, 2, sound)
     )
 
 

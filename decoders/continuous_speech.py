@@ -33,25 +33,24 @@ class Sound:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class ContinuousSpeech:
     """Which of the grid's sliding windows belong to which word, and go into a fold with it."""
 
     index: Array
     """The windows' places in the grid, in the order in which they lie in the signal."""
-    owner: Array
-    """The nearest example to each."""
+    nearest_example: Array
     aligned: Array
-    """Marks those that lie so near their owner that they have its label."""
+    """Marks those that lie so near their example that they have its label."""
     between: Array
     """Marks those in which no word is in its place."""
     silence: int | None
     """The class of these."""
     sound: Sound | None
 
-    def of(self, examples: Array) -> Self:
+    def for_examples(self, examples: Array) -> Self:
         """Keep the windows of the examples with these indices."""
-        places = np.full(max(self.owner.max(initial=0), examples.max(initial=0)) + 1, -1)
+        places = np.full(max(self.nearest_example.max(initial=0), examples.max(initial=0)) + 1, -1)
         places[examples] = np.arange(len(examples))
-        kept = places[self.owner] >= 0
+        kept = places[self.nearest_example] >= 0
         arrays = {name: getattr(self, name)[kept] for name in ("index", "aligned", "between")}
-        return replace(self, owner=places[self.owner[kept]], **arrays)
+        return replace(self, nearest_example=places[self.nearest_example[kept]], **arrays)
