@@ -1,4 +1,4 @@
-"""Figure 30 of the dissertation, on simulated data: four readings of a network against the truth.
+"""Figure 30 of Ossadtchi's dissertation (2022): four readings of a network against simulated truth.
 
 Each trial draws new bands, topographies, and weights of the envelopes in the target. The picture
 replaces docs/monte_carlo.png.
@@ -20,7 +20,10 @@ from decoders.explain.patterns import METHODS, patterns_of
 from decoders.folds import split
 from decoders.networks.models import EnvelopeModel
 
-NOISE, TRIALS, SECONDS, SFREQ = (1, 4, 10), 12, 300, 250
+NOISE = (1, 4, 10)
+TRIALS = 12
+SECONDS = 300
+SFREQ = 250
 COLOURS = dict(zip(METHODS, ("#0072B2", "#E69F00", "#D55E00", "#009E73"), strict=True))
 
 
@@ -36,14 +39,15 @@ def trial(noise, seed):
     pipeline = plan_pipeline(study, Data(window=1.0, hop=0.1, notch=None), model)
     examples = cut(study, pipeline, ["z"], calibrated=False).examples
     train, test = (
-        examples.subset(index) for index in split(examples.layout, examples.strata, 5, 0).folds[-1]
+        examples.subset(index)
+        for index in split(examples.metadata, examples.strata, 5, 0).folds[-1]
     )
     network = model.fit(train, seed).members[0].extractor
     latest = network(test.windows)
     decoding = np.corrcoef(network.predict(latest)[:, 0], test.labels[:, 0])[0, 1]
 
     # Sources are paired with branches by their envelopes, which favours none of the readings.
-    ends = np.round(test.layout.stop * SFREQ).astype(int) - 1
+    ends = np.round(test.metadata.stop * SFREQ).astype(int) - 1
     follows = np.corrcoef(planted.envelopes[:, ends], latest[..., -1].T)[:3, 3:]
     _, branches = optimize.linear_sum_assignment(follows, maximize=True)
     patterns = patterns_of(network.branches, train.windows)

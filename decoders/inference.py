@@ -25,7 +25,7 @@ from decoders.folds import overlapping
 from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly, parts
 
-_MOST_VALUES = 2**24
+_MAX_VALUES = 2**24
 _ENOUGH_WINDOWS = 10_000
 
 _Extract = Callable[[Array], list[Array]]
@@ -56,11 +56,12 @@ class DecoderRun:
         return self.push_extracted(times, self.decoder.extract(windows))
 
     def push_extracted(
-        self, times: Array, extracted: Sequence[Array], remembered: Array | None = None
+        self, times: Array, extracted: Sequence[Array], updates_state: Array | None = None
     ) -> Decoded:
-        """Windows that are not `remembered` draw on the past, but do not become part of it."""
-        decoder, outputs = self.decoder, []
-        stepped = partial(self._stepped, times=times, remembered=remembered)
+        """A window with `updates_state` false draws on the past, but does not become part of it."""
+        decoder = self.decoder
+        outputs = []
+        stepped = partial(self._stepped, times=times, updates_state=updates_state)
         for number, (member, features) in enumerate(zip(decoder.members, extracted, strict=True)):
             for place, transform in enumerate(member.transforms):
                 assert not isinstance(transform, PersonalTransform)
@@ -74,13 +75,18 @@ class DecoderRun:
         return Decoded(smoothed, mean, extracted)
 
     def _stepped(
-        self, key: object, step: StatefulStep, values: Array, times: Array, remembered: Array | None
+        self,
+        key: object,
+        step: StatefulStep,
+        values: Array,
+        times: Array,
+        updates_state: Array | None,
     ) -> Array:
         results = []
         for row, time in enumerate(times.tolist()):
             state, result = step.step(self._states.get(key), time, values[row])
             results.append(result)
-            if remembered is None or remembered[row]:
+            if updates_state is None or updates_state[row]:
                 self._states[key] = state
         return np.array(results)
 
@@ -126,18 +132,18 @@ def decode_in_parts(
     decoder: Decoder, examples: Examples, index: Array
 ) -> Iterator[tuple[Array, Decoded]]:
     """Yield the same a part at a time, each with its places in `index`."""
-    layout = examples.layout.subset(index)
-    past = _Past(examples) if decoder.has_state else None
+    metadata = examples.metadata.subset(index)
+    past = _History(examples) if decoder.has_state else None
     everyone = np.zeros(len(index), dtype=int)
-    for of_person in _grouped(layout.subject if decoder.needs_calibration else everyone):
-        personal, extract = _for_person(decoder, examples, layout.subject[of_person[0]])
+    for of_person in _grouped(metadata.subject if decoder.needs_calibration else everyone):
+        personal, extract = _for_person(decoder, examples, metadata.subject[of_person[0]])
         if past is None:
             for part in parts(examples.windows.subset(index[of_person])):
                 places = of_person[part]
                 run = DecoderRun(personal)
-                yield places, run.push_extracted(layout.stop[places], extract(index[places]))
+                yield places, run.push_extracted(metadata.stop[places], extract(index[places]))
             continue
-        for of_recording in _grouped(layout.subject[of_person], layout.recording[of_person]):
+        for of_recording in _grouped(metadata.subject[of_person], metadata.recording[of_person]):
             places = of_person[of_recording]
             for rows, decoded in past.follow(personal, index[places], extract):
                 yield places[rows], decoded
@@ -169,12 +175,12 @@ def map_features(
 
 def features_alone(extractor: FittedExtractor, centred: bool = False) -> Member:
     """Return a member whose outputs are its features, perhaps less each person's mean."""
-    return Member(extractor, _Unchanged(), transforms=[Centring()] if centred else [])
+    return Member(extractor, _IdentityHead(), transforms=[Centring()] if centred else [])
 
 
 def headless(member: Member) -> Decoder:
     """Return a decoder whose outputs are what this member's head is given."""
-    return Decoder([replace(member, head=_Unchanged())])
+    return Decoder([replace(member, head=_IdentityHead())])
 
 
 def subsample_to_fit_memory(extract: Callable[[Any], Array], examples: Examples) -> Array:
@@ -186,15 +192,15 @@ def subsample_to_fit_memory(extract: Callable[[Any], Array], examples: Examples)
     if count <= _ENOUGH_WINDOWS:
         return np.arange(count)
     size = extract(examples.windows.subset(slice(1))).size
-    return evenly(count, max(_MOST_VALUES // size, _ENOUGH_WINDOWS), examples.strata)
+    return evenly(count, max(_MAX_VALUES // size, _ENOUGH_WINDOWS), examples.strata)
 
 
-class _Unchanged:
+class _IdentityHead:
     def predict(self, features: Array) -> Array:
         return features
 
 
-class _Past:
+class _History:
     """The windows that a predictor would have seen before each example.
 
     Labelled windows alone will not do: they leave a gap at each change of label, from which a
@@ -205,17 +211,19 @@ class _Past:
         self._examples, self._grid = examples, examples.grid
         if (grid := self._grid) is None:
             return
-        self._seen = grid.sliding & grid.usable
-        if examples.other_side is not None:
-            both, count = grid.layout.joined(examples.other_side), len(self._seen)
-            self._seen &= ~overlapping(both, np.arange(len(both.stop)) >= count)[:count]
+        self._available = grid.sliding & grid.usable
+        if examples.purged is not None:
+            both, count = grid.metadata.joined(examples.purged), len(self._available)
+            self._available &= ~overlapping(both, np.arange(len(both.stop)) >= count)[:count]
 
     def follow(
         self, decoder: Decoder, index: Array, extract: _Extract
     ) -> Iterator[tuple[Array, Decoded]]:
         """Decode the examples at `index`, which are of one person and recording."""
-        layout, grid, run = self._examples.layout, self._grid, DecoderRun(decoder)
-        times = layout.stop[index]
+        metadata = self._examples.metadata
+        grid = self._grid
+        run = DecoderRun(decoder)
+        times = metadata.stop[index]
         size = parts(self._examples.windows)[0].stop
         if grid is None:
             for rows in _cut(np.argsort(times, kind="stable"), size):
@@ -224,16 +232,18 @@ class _Past:
         # An example stands in for the grid's window that ends within half a hop of it.
         due = times - grid.hop / 2
         earlier = np.flatnonzero(
-            self._seen
-            & (grid.layout.subject == layout.subject[index[0]])
-            & (grid.layout.recording == layout.recording[index[0]])
-            & (grid.layout.stop <= due.max())
+            self._available
+            & (grid.metadata.subject == metadata.subject[index[0]])
+            & (grid.metadata.recording == metadata.recording[index[0]])
+            & (grid.metadata.stop <= due.max())
         )
-        order = np.argsort(np.r_[grid.layout.stop[earlier], due], kind="stable")
-        times = np.r_[grid.layout.stop[earlier], times]
+        order = np.argsort(np.r_[grid.metadata.stop[earlier], due], kind="stable")
+        times = np.r_[grid.metadata.stop[earlier], times]
         for merged in _cut(order, size):
             of_grid = merged < len(earlier)
-            rows, places, pieces = merged[~of_grid] - len(earlier), [], []
+            rows = merged[~of_grid] - len(earlier)
+            places = []
+            pieces = []
             if of_grid.any():
                 places.append(np.flatnonzero(of_grid))
                 pieces.append(decoder.extract(grid.windows.subset(earlier[merged[of_grid]])))
@@ -254,7 +264,7 @@ def _for_person(decoder: Decoder, examples: Examples, subject: int) -> tuple[Dec
 
     if not decoder.needs_calibration:
         return decoder, extract
-    rows = np.flatnonzero(examples.layout.subject == subject)
+    rows = np.flatnonzero(examples.metadata.subject == subject)
     pieces = [rows[part] for part in parts(examples.windows.subset(rows))]
     if len(pieces) > 1:
         return decoder.calibrated(lambda: map(extract, pieces)), extract

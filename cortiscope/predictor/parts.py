@@ -33,7 +33,6 @@ PART_MODULES = (
     "decoders.calibration",
     "decoders.decisions",
     "decoders.decoder",
-    "decoders.extractors",
     "decoders.heads.fitted",
     "decoders.networks.speech.target",
     "decoders.onnx_parts",

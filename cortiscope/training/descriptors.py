@@ -18,8 +18,8 @@ from features.arrays import Array, parts
 from features.oscillations.descriptors import Describer, descriptor_names
 
 _REFERENCE = re.compile(r"wt|wild.?type|control|ctrl|sham|healthy|rest|baseline|\+/\+", re.I)
-_LEAST_DEFINED_SHARE = 0.75
-_FEWEST_UNITS = 4
+_MIN_DEFINED_SHARE = 0.75
+_MIN_UNITS = 4
 
 
 class DescriptorTests(NamedTuple):
@@ -66,7 +66,7 @@ def compare_descriptors(
 ) -> DescriptorComparison | None:
     """Return None for a model with no descriptors, and for targets and words."""
     examples, describer = cohort.examples, decoder.extractor_of(Describer)
-    if describer is None or examples.continuous or examples.course is not None:
+    if describer is None or examples.continuous or examples.speech is not None:
         return None
     windows = decoder.member_with(describer).read(examples.windows)
     prefixes = [""] if describer.pool else [f"{name} " for name in channels]
@@ -91,14 +91,14 @@ def _means(
 
 
 def _tests(means: pd.DataFrame, cohort: Cohort, seed: int) -> DescriptorTests | None:
-    usable = means.loc[:, (means.notna().mean() >= _LEAST_DEFINED_SHARE) & (means.std() > 1e-9)]
-    if len(means) < _FEWEST_UNITS or usable.shape[1] < 2:
+    usable = means.loc[:, (means.notna().mean() >= _MIN_DEFINED_SHARE) & (means.std() > 1e-9)]
+    if len(means) < _MIN_UNITS or usable.shape[1] < 2:
         return None
     usable, classes = usable.fillna(usable.median()), cohort.examples.classes
     first = cohort.table.drop_duplicates(["subject", "label"]).index.to_numpy()
-    layout, labels = cohort.examples.layout.subset(first), cohort.examples.labels[first]
+    metadata, labels = cohort.examples.metadata.subset(first), cohort.examples.labels[first]
     reference = next((k for k, name in enumerate(classes) if _REFERENCE.fullmatch(name)), 0)
-    blocks = layout.exchange(labels)[1]
+    blocks = metadata.exchange(labels)[1]
     tested = contrasts(usable.to_numpy(), labels, blocks, reference, seed)
     differences = pd.DataFrame(
         {
@@ -113,5 +113,5 @@ def _tests(means: pd.DataFrame, cohort: Cohort, seed: int) -> DescriptorTests | 
         }
     )
     differences = differences.iloc[np.lexsort([-np.abs(tested.effect), tested.corrected])]
-    in_groups = blocks is not layout.subject
+    in_groups = blocks is not metadata.subject
     return DescriptorTests(usable, labels, differences, in_groups, tested.least_p)

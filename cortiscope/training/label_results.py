@@ -53,7 +53,7 @@ class TargetScores(NamedTuple):
     baseline_correlation: float
 
 
-class Units(NamedTuple):
+class ScoredUnits(NamedTuple):
     """A row for each unit that is scored: a window, or the mean of a subject's."""
 
     windows: Array
@@ -119,11 +119,11 @@ class LabelResult(TaskResult):
     @property
     def subjects(self) -> Array:
         """For each window. If the folds are one subject's sessions, those take their place."""
-        layout = self.cohort.examples.layout
-        return layout.session if self.split.by == "session" else layout.subject
+        metadata = self.cohort.examples.metadata
+        return metadata.session if self.split.by == "session" else metadata.subject
 
     @cached_property
-    def units(self) -> Units:
+    def units(self) -> ScoredUnits:
         return self._units(np.arange(len(self.outputs)))
 
     @cached_property
@@ -232,14 +232,14 @@ class LabelResult(TaskResult):
             metrics["smoothing"] = self.smoothing._asdict()
         return metrics
 
-    def _units(self, index: Array) -> Units:
+    def _units(self, index: Array) -> ScoredUnits:
         examples = self.cohort.examples
         outputs, baseline = self.outputs[index], self.baseline_outputs[index]
         if self.scored_by != "window":
-            outputs, first = scores.subject_means(outputs, examples.layout.subject[index])
-            baseline, _ = scores.subject_means(baseline, examples.layout.subject[index])
+            outputs, first = scores.subject_means(outputs, examples.metadata.subject[index])
+            baseline, _ = scores.subject_means(baseline, examples.metadata.subject[index])
             index = index[first]
-        return Units(index, examples.labels[index], outputs, baseline, self.subjects[index])
+        return ScoredUnits(index, examples.labels[index], outputs, baseline, self.subjects[index])
 
     @cached_property
     def _model(self) -> _Assessment:
@@ -262,7 +262,7 @@ class LabelResult(TaskResult):
         samples = scores.resampled(labels, outputs, groups, self.seed, subjects)
         intervals = {name: scores.interval(samples[name], self.group_count) for name in samples}
         if self.split.by == "time":
-            test = time_block_test(examples.labels, examples.layout)
+            test = time_block_test(examples.labels, examples.metadata)
         else:
             test = chance_test(labels, outputs, subjects, groups, self.cross_validated, self.seed)
 

@@ -74,7 +74,7 @@ class TaskResult(ABC):
 
     @property
     def flags(self) -> list[str]:
-        """The artefacts that the task's own checks suspect."""
+        """The artefacts that the task's own checks flag."""
         return []
 
     @property
@@ -204,7 +204,7 @@ def flags_of(scored: TaskResult, explanations: Explanations | None) -> list[str]
 
 def by_subject(cohort: Cohort) -> Split:
     """Return the split of an evaluation, which has no folds."""
-    return Split("subject", cohort.examples.layout.subject, [])
+    return Split("subject", cohort.examples.metadata.subject, [])
 
 
 def versions() -> dict[str, str]:

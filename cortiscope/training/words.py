@@ -24,7 +24,7 @@ from cortiscope.training.summary import SPOTTED
 from cortiscope.training.task import Task, Validation
 from cortiscope.training.word_controls import MICROPHONE, Controls, controls_of
 from cortiscope.training.word_study import (
-    SOUND_RATE,
+    SOUND_RATE_HZ,
     Utterances,
     cut_words,
     too_few_repetitions,
@@ -36,7 +36,7 @@ from decoders.decisions import Spotter, partners
 from decoders.decoder import Decoder
 from decoders.folds import Split
 from decoders.inference import DecoderRun, decode
-from decoders.networks.speech.target import Target, sound_head_of
+from decoders.networks.speech.target import SoundTarget, sound_head_of
 from decoders.preprocessing import Pipeline
 from decoders.statistics import scores
 from decoders.statistics.permutation import p_value, shuffles_within
@@ -69,7 +69,7 @@ class WithSilence(NamedTuple):
 
 
 class DecodedSound(NamedTuple):
-    target: Target
+    target: SoundTarget
     moments: Array
     """For each sliding window, the second of the cohort's signal whose sound it decodes."""
     true: Array
@@ -106,7 +106,7 @@ class WordDecoding:
     def spotted(self, threshold: float | None = None) -> pd.DataFrame:
         """Return the words that a sliding window finds. A right one has its `true_onset`."""
         spotter = replace(self.spotter, threshold=threshold or self.spotter.threshold)
-        return pd.concat(self._spotted_by_passage(spotter), ignore_index=True)
+        return pd.concat(self._spotted_by_segment(spotter), ignore_index=True)
 
     def spotting(self, threshold: float) -> Spotting:
         spotted = self.spotted(threshold)
@@ -122,19 +122,19 @@ class WordDecoding:
             delay=float(delays.median()) if right else np.nan,
         )
 
-    def _spotted_by_passage(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
+    def _spotted_by_segment(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
         sliding, spoken = self.utterances.sliding, self.utterances.spoken
         numbers = {name: number for number, name in enumerate(self.classes)}
         window, hop = self.pipeline.window, self.pipeline.hop
-        for passage, index in sliding.groupby("passage").indices.items():
-            windows, words = sliding.iloc[index], spoken[spoken["passage"] == passage]
+        for segment, index in sliding.groupby("segment").indices.items():
+            windows, words = sliding.iloc[index], spoken[spoken["segment"] == segment]
             spotted = spotter(windows["onset"].to_numpy(), self.sliding_outputs[index], window, hop)
             onsets = words["onset"].to_numpy()
             partner = partners(spotted, words["label"].map(numbers).to_numpy(), onsets)
             table = pd.DataFrame(word_columns(spotted, self.classes, spotter))
             for name in ("subject", "path"):
                 table.insert(0, name, windows[name].iloc[0])
-            yield table.assign(true_onset=np.r_[onsets, np.nan][partner], passage=passage)
+            yield table.assign(true_onset=np.r_[onsets, np.nan][partner], segment=segment)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -168,7 +168,7 @@ class WordResult(LabelResult):
     @property
     def with_silence(self) -> WithSilence | None:
         utterances, outputs = self.decoding.utterances, self.decoding.outputs
-        if utterances.course.silence != len(self.decoding.classes) - 1:
+        if utterances.speech.silence != len(self.decoding.classes) - 1:
             return None
         labels = utterances.cohort.examples.labels
         return WithSilence(scores.scores(labels, outputs), scores.confusion(labels, outputs))
@@ -179,7 +179,7 @@ class WordResult(LabelResult):
         return super().predictions(window).assign(**times)
 
     def files(self) -> dict[str, bytes]:
-        return {SPOTTED: csv_bytes(self.decoding.spotted().drop(columns="passage"))}
+        return {SPOTTED: csv_bytes(self.decoding.spotted().drop(columns="segment"))}
 
     def metrics(self) -> dict[str, Any]:
         metrics = super().metrics() | {
@@ -218,7 +218,7 @@ class WordTask(Task):
         lead = _lead(settings, model, study, data.window)
         self._words, self.decision = _vocabulary(study, settings, lead, data.window)
         rates = [row.audio.sfreq for row in study.rows if row.audio]
-        sound_rate = min(SOUND_RATE, *rates) if rates else None
+        sound_rate = min(SOUND_RATE_HZ, *rates) if rates else None
         self._utterances = cut_words(
             study, self.pipeline, self._words, self.decision, sound_rate, self.groups
         )
@@ -246,12 +246,11 @@ class WordTask(Task):
 
     def _permutation(self, fit: Fit, result: WordResult) -> Permutation:
         """Labels move within a fold, so that each keeps its share of each word."""
-        examples, index, count = (
-            self.cohort.examples,
-            self._utterances.words,
-            self.config.permutations,
-        )
-        subjects, null = examples.layout.subject, []
+        examples = self.cohort.examples
+        index = self._utterances.words
+        count = self.config.permutations
+        subjects = examples.metadata.subject
+        null = []
         blocks = (self.split.assigned * (subjects.max() + 1) + subjects)[index]
         shuffles = shuffles_within(examples.labels[index], blocks, count, self.config.seed)
         for words in track(shuffles, "Permutation test", count):
@@ -268,7 +267,7 @@ def evaluate_words(predictor: Predictor, study: Study, seed: int) -> WordResult:
     sound_rate = None
     if any(row.audio for row in study.rows):
         head = sound_head_of(predictor.decoder)
-        sound_rate = head.target.sound_rate if head and head.target else SOUND_RATE
+        sound_rate = head.target.sound_rate if head and head.target else SOUND_RATE_HZ
     words = classes[: len(spotter.durations)]
     utterances = cut_words(study, pipeline, words, spotter, sound_rate)
     examples = utterances.cohort.examples
@@ -307,13 +306,19 @@ def _slide(
     utterances: Utterances, held_out: Iterable[tuple[Decoder, Array]]
 ) -> tuple[Array, DecodedSound | None]:
     """Run each decoder over the sliding windows around the examples that it never saw."""
-    course, sfreq = utterances.course, utterances.cohort.examples.sampling.sfreq
-    places, outputs, target, sound = [], [], None, np.empty(0)
+    speech, sfreq = utterances.speech, utterances.cohort.examples.sampling.sfreq
+    places = []
+    outputs = []
+    target = None
+    sound = np.empty(0)
     for decoder, examples in held_out:
-        head = sound_head_of(decoder) if course.sound else None
+        head = sound_head_of(decoder) if speech.sound else None
         if head and head.target and not target:
-            target, sound = head.target, np.full((len(course.owner), head.target.size), np.nan)
-        index, run = np.flatnonzero(np.isin(course.owner, examples)), DecoderRun(decoder)
+            target, sound = (
+                head.target,
+                np.full((len(speech.nearest_example), head.target.size), np.nan),
+            )
+        index, run = np.flatnonzero(np.isin(speech.nearest_example, examples)), DecoderRun(decoder)
         for first in range(0, len(index), _WINDOWS_AT_ONCE):
             places.append(index[first : first + _WINDOWS_AT_ONCE])
             windows = utterances.windows.subset(places[-1])
@@ -321,12 +326,14 @@ def _slide(
             outputs.append(decoded.outputs)
             if head:
                 sound[places[-1]] = head.sound(decoded.extracted[0])
-    sliding = np.full((len(course.owner), outputs[0].shape[1]), np.nan)
+    sliding = np.full((len(speech.nearest_example), outputs[0].shape[1]), np.nan)
     sliding[np.concatenate(places)] = np.concatenate(outputs)
     return sliding, _scored_sound(utterances, target, sound) if target else None
 
 
-def _scored_sound(utterances: Utterances, target: Target, decoded: Array) -> DecodedSound | None:
+def _scored_sound(
+    utterances: Utterances, target: SoundTarget, decoded: Array
+) -> DecodedSound | None:
     examples, starts = utterances.cohort.examples, utterances.windows.starts
     true = target.true(examples, starts, target.anchor)
     if not np.isfinite(true + decoded).any():

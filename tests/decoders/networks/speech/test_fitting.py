@@ -8,7 +8,7 @@ from cortiscope.studies import planning
 from cortiscope.studies.data import Data
 from cortiscope.studies.simulate import speech
 from cortiscope.training.word_study import cut_words
-from decoders.course import Sound
+from decoders.continuous_speech import Sound
 from decoders.decisions import Spotter
 from decoders.explain.patterns import patterns_of
 from decoders.folds import split
@@ -29,16 +29,14 @@ def planted():
 def examples(planted):
     study = speech.study_of(planted, 0)
     pipeline = planning.plan_pipeline(study, Data(window=1, hop=0.05), SpeechModel())
-    words, spotter = (
-        sorted({event.label for event in planted.events}),
-        Spotter(0.5, 0.1, 0.3, [], "-"),
-    )
+    words = sorted({event.label for event in planted.events})
+    spotter = Spotter(0.5, 0.1, 0.3, [], "-")
     return cut_words(study, pipeline, words, spotter, 8000).cohort.examples
 
 
 @pytest.fixture(scope="module")
 def fold(examples):
-    return split(examples.layout, examples.labels, 3, 0).folds[1]
+    return split(examples.metadata, examples.labels, 3, 0).folds[1]
 
 
 def fitted(examples, schedule=QUICK, checkpoints=None, **settings):
@@ -58,15 +56,15 @@ def assert_same(a, b):
 
 def test_neither_stage_sees_the_signal_sound_or_labels_of_a_test_fold(examples, fold, decoder, rng):
     signal = np.array(list(examples.windows.signal))
-    sound = examples.course.sound.samples.copy()
+    sound = examples.speech.sound.samples.copy()
     held, labels = examples.subset(fold.test), examples.labels.copy()
-    for start in (*held.windows.starts, *held.course_windows.starts):
+    for start in (*held.windows.starts, *held.speech_windows.starts):
         signal[:, start : start + 1000] = rng.standard_normal((8, 1000))
         sound[8 * start : 8 * start + 8000] = 0.5
     labels[fold.test] = 0
-    course = replace(examples.course, sound=Sound(sound, 8000))
+    spoilt_speech = replace(examples.speech, sound=Sound(sound, 8000))
     windows = replace(examples.windows, signal=signal)
-    spoilt = replace(examples, windows=windows, labels=labels, course=course)
+    spoilt = replace(examples, windows=windows, labels=labels, speech=spoilt_speech)
 
     assert_same(fitted(spoilt.subset(fold.train)), decoder)
 
@@ -84,11 +82,15 @@ def test_stage_one_stops_on_windows_that_it_does_not_train_on(examples, monkeypa
 
 def test_stage_one_is_frozen_while_stage_two_learns_the_words(examples, fold, decoder):
     train = examples.subset(fold.train)
-    other = fitted(replace(train, labels=np.where(train.labels < 3, (train.labels + 1) % 3, 3)))
+    relabelled = fitted(
+        replace(train, labels=np.where(train.labels < 3, (train.labels + 1) % 3, 3))
+    )
 
     features = decoder(train.windows)
-    np.testing.assert_array_equal(other.sound(other(train.windows)), decoder.sound(features))
-    assert np.abs(other.predict(features) - decoder.predict(features)).max() > 0.3
+    np.testing.assert_array_equal(
+        relabelled.sound(relabelled(train.windows)), decoder.sound(features)
+    )
+    assert np.abs(relabelled.predict(features) - decoder.predict(features)).max() > 0.3
 
 
 def test_the_branches_find_the_planted_sources(planted, examples, decoder):
@@ -100,7 +102,7 @@ def test_the_branches_find_the_planted_sources(planted, examples, decoder):
 
 
 def test_held_out_sound_is_decoded_in_its_own_unit(examples, fold, decoder):
-    starts = examples.subset(fold.test).course_windows.starts
+    starts = examples.subset(fold.test).speech_windows.starts
     true = decoder.target.true(examples, starts, decoder.target.anchor)
 
     decoded = decoder.sound(decoder(replace(examples.windows, starts=starts)))
@@ -120,19 +122,21 @@ def test_the_decoded_moment_lies_where_the_context_says(examples, decoder, conte
     "settings", [{"representation": "lsf"}, {"representation": "none", "front_end": "resnet"}]
 )
 def test_the_export_gives_what_torch_gives(examples, fold, settings):
-    some = examples.subset(fold.test)
-    decoder = fitted(some, replace(QUICK, max_epochs=1, steps=2), step=0.2, **settings)
-    extractor = decoder.exported_extractor(some.windows[:2])
-    exported = decoder.exported_head(decoder(some.windows[:2]))
+    held_out = examples.subset(fold.test)
+    decoder = fitted(held_out, replace(QUICK, max_epochs=1, steps=2), step=0.2, **settings)
+    extractor = decoder.exported_extractor(held_out.windows[:2])
+    exported = decoder.exported_head(decoder(held_out.windows[:2]))
 
-    theirs, ours = extractor(some.windows), decoder(some.windows)
+    onnx_features, torch_features = extractor(held_out.windows), decoder(held_out.windows)
 
-    for count in (1, len(ours)):  # A stream brings one window at a time.
-        found = exported.predict(theirs[:count])
-        np.testing.assert_allclose(found, decoder.predict(ours[:count]), atol=1e-3)
+    for count in (1, len(torch_features)):  # A stream brings one window at a time.
+        probabilities = exported.predict(onnx_features[:count])
+        np.testing.assert_allclose(
+            probabilities, decoder.predict(torch_features[:count]), atol=1e-3
+        )
     if decoder.target:
         np.testing.assert_allclose(
-            exported.sound(theirs), decoder.sound(ours), rtol=1e-3, atol=0.01
+            exported.sound(onnx_features), decoder.sound(torch_features), rtol=1e-3, atol=0.01
         )
 
 
@@ -176,5 +180,8 @@ def test_a_sliding_window_never_belongs_to_another_subjects_example(planted):
 
     cut = cut_words(study, pipeline, words, Spotter(0.5, 0, 0.3, [], "-"), None)
 
-    assert cut.sliding["passage"].nunique() == 3
-    assert cut.cohort.table["subject"][cut.course.owner].tolist() == cut.sliding["subject"].tolist()
+    assert cut.sliding["segment"].nunique() == 3
+    assert (
+        cut.cohort.table["subject"][cut.speech.nearest_example].tolist()
+        == cut.sliding["subject"].tolist()
+    )
