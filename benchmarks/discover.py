@@ -16,7 +16,7 @@ from cortiscope.studies.cohort import cut
 from cortiscope.studies.data import ManifestData, SimulatedChain
 from cortiscope.training.states import labels_of
 from decoders.presets import BafModel
-from decoders.states.discovery import Discovery, bafs_for, band_power_states
+from decoders.states.discovery import Discovery, band_power_states, fit_bafs
 from features.arrays import standardised
 from features.bandpower import BandPower
 
@@ -41,7 +41,7 @@ def discovered(data):
         cohort = cut(bare, pipeline, [""], calibrated=False)
     examples = cohort.examples
     states = Discovery(pipeline.hop, scalp=True).find(
-        bafs_for(model, examples), examples, None, 8, 0
+        fit_bafs(model, examples, 0), examples, None, 8, 0
     )
     return states, examples, labels_of(study, bare, cohort, pipeline.window)
 

@@ -6,7 +6,7 @@ returns new parts and keeps nothing, so nothing can carry over between folds.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -50,6 +50,11 @@ def sampling_up_to(limit: float, native: float) -> Sampling:
 
 class SignalStep(ABC):
     """From preprocessed signal to the same, as windows are read."""
+
+    @property
+    def auxiliary_types(self) -> set[str]:
+        """Which of `eog` and `ecg` it reads. Preprocessing then carries those channels along."""
+        return set()
 
     @abstractmethod
     def fit_part(self, examples: Examples, seed: int) -> FittedSignalStep: ...
@@ -98,6 +103,11 @@ class Model(ABC):
     def moment(self) -> float:
         """Where in a window the decoded moment lies, from 0 at its start to 1 at its end."""
         return 1.0
+
+    @property
+    def signal_steps(self) -> list[SignalStep]:
+        """Those of all its members."""
+        return []
 
     @abstractmethod
     def samplings(self, native: float, scalp: bool) -> list[Sampling]:
@@ -177,16 +187,16 @@ class Chain(Model):
     def moment(self) -> float:
         return self.network.moment if self.network else 1.0
 
+    @property
+    def signal_steps(self) -> list[SignalStep]:
+        return self.signal
+
     def samplings(self, native: float, scalp: bool) -> list[Sampling]:
         return [(self.network or self.extractors[0]).sampling(native, scalp)]
 
     def fit(self, examples: Examples, seed: int, training: Training = _DEFAULT_TRAINING) -> Decoder:
         """Fit each step to what the fitted steps before it make of the examples."""
-        examples = examples.at_rate(0)
-        signal_steps = []
-        for step in self.signal:
-            signal_steps.append(step.fit_part(examples, seed))
-            examples = examples.through(signal_steps[-1])
+        signal_steps, examples = fit_signal_steps(self.signal, examples.at_rate(0), seed)
         if self.network:
             trained = self.network.train(examples, seed, training)
             member = replace(features_alone(trained, examples.calibrated), head=trained)
@@ -252,6 +262,10 @@ class Ensemble(Model):
     def moment(self) -> float:
         return self.members[0].moment
 
+    @property
+    def signal_steps(self) -> list[SignalStep]:
+        return [step for member in self.members for step in member.signal_steps]
+
     def samplings(self, native: float, scalp: bool) -> list[Sampling]:
         return [member.samplings(native, scalp)[0] for member in self.members]
 
@@ -262,6 +276,17 @@ class Ensemble(Model):
             members.append(replace(decoder.members[0], sampling=number))
         weights = self.weights or [1.0] * len(members)
         return Decoder(members, [weight / sum(weights) for weight in weights])
+
+
+def fit_signal_steps(
+    steps: Sequence[SignalStep], examples: Examples, seed: int
+) -> tuple[list[FittedSignalStep], Examples]:
+    """Return the fitted steps, and the examples as they are read through them."""
+    fitted = []
+    for step in steps:
+        fitted.append(step.fit_part(examples, seed))
+        examples = examples.through(fitted[-1])
+    return fitted, examples
 
 
 def with_smoothing(fit: Fit, smoothing: MarkovSmoothing | None) -> Fit:

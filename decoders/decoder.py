@@ -200,11 +200,6 @@ class Decoder:
     def has_state(self) -> bool:
         return self.smoother is not None or any(member.has_state for member in self.members)
 
-    @property
-    def reads_auxiliary(self) -> bool:
-        """Whether any step needs the eye or heart channels."""
-        return any(step.reads_auxiliary for member in self.members for step in member.signal_steps)
-
     def extract(self, windows: SlidingWindows) -> list[Array]:
         """Return each member's features, before its transforms."""
         return [member.extract(windows) for member in self.members]

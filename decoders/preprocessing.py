@@ -140,10 +140,13 @@ class Pipeline:
     )
     """Those of the further members of an ensemble."""
     auxiliary: Annotated[_Names, Key("auxiliary")] = field(default_factory=list)
-    """The eye and heart channels, which are filtered like the inputs and not re-referenced."""
+    """The eye and heart channels that a step reads. They are filtered, and not re-referenced."""
     auxiliary_types: Annotated[
         list[Annotated[str, one_of(AUXILIARY_TYPES)]], Key("auxiliary_types")
     ] = field(default_factory=list)
+    checks_auxiliary: Annotated[bool, Key("checks_auxiliary")] = False
+    """Whether a fault in those spoils a window, as it does in a predictor. In training it does not,
+    so that models with and without a signal step are scored on the same windows."""
     design: Annotated[FilterDesign, Key("design")] = DEFAULT_DESIGN
     quality: Annotated[QualityLimits, Key("quality")] = LIMITS
     revision: Annotated[int, Key("revision"), one_of([REVISION])] = REVISION
@@ -212,10 +215,6 @@ class Pipeline:
         """Return a member's filters, or else the first one's, as second-order sections."""
         sampling = sampling or self.samplings[0]
         return self.design.sections(sampling.sfreq, self.highpass, self.notch, sampling.stop_bands)
-
-    def without_auxiliary(self) -> Self:
-        """For a predictor that reads no eye or heart channel, and so must not ask for them."""
-        return replace(self, auxiliary=[], auxiliary_types=[])
 
     def check(self) -> None:
         channels, sources, auxiliary = self.channels, self.sources, self.auxiliary

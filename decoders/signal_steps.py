@@ -26,10 +26,6 @@ class AuxiliaryRegression:
     def description(self) -> str:
         return "regressing out the eye or heart channels"
 
-    @property
-    def reads_auxiliary(self) -> bool:
-        return True
-
     def __call__(self, windows: Array, auxiliary: Array | None) -> Array:
         assert auxiliary is not None
         return windows - self.weights @ auxiliary
@@ -43,13 +39,14 @@ class EyeRegression(SignalStep):
     frontal lobes, so some of their activity is removed too.
     """
 
+    @property
+    def auxiliary_types(self) -> set[str]:
+        return {"eog"}
+
     def fit_part(self, examples: Examples, seed: int) -> AuxiliaryRegression:
         eyes = [row for row, kind in enumerate(examples.auxiliary_types) if kind == "eog"]
         if not eyes:
-            raise InputError(
-                "EyeRegression needs an EOG channel of one name in every recording, and there is "
-                "none. Leave this step out, or name the channel EOG with data.rename."
-            )
+            raise InputError("EyeRegression needs an EOG channel, and these examples have none.")
         windows = examples.windows.subset(evenly(len(examples.labels), _MAX_WINDOWS))
         channels = windows.shape[1]
         among_eyes, with_channels = np.zeros((len(eyes),) * 2), np.zeros((len(eyes), channels))

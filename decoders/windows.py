@@ -39,10 +39,6 @@ class StoredSignal(Protocol):
 
 
 class FittedSignalStep(Protocol):
-    @property
-    def reads_auxiliary(self) -> bool:
-        """Whether it needs the eye and heart channels."""
-
     def __call__(self, windows: Array, auxiliary: Array | None) -> Array:
         """Return the (windows, channels, samples) changed, each window by itself.
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.config_store import ConfigStore
@@ -139,6 +140,10 @@ class Composer:
                     yield
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(explain_error(error, self.command)) from error
+        except yaml.MarkedYAMLError as error:
+            mark = error.context_mark or error.problem_mark
+            place = f"{mark.name}, line {mark.line + 1}" if mark else "A config"
+            raise InputError(f"{place} is no valid YAML: {error.problem}. Correct it.") from error
         finally:
             _config_dir.reset(token)
 
@@ -190,6 +195,8 @@ def explain_error(error: Any, command: str) -> str:
         key = unknown[1] or unknown[2]
         if key.startswith("hydra."):
             return f"There is no setting {key}. `--cfg hydra` lists those of Hydra."
+        if key.startswith("model.") and key.count(".") > 1:
+            return f"The model's YAML file lacks {key}. To add a step's setting, write +{key}."
         return f"There is no setting {key}. {_suggestion(key, command) or remedy}"
     missing = str(getattr(error, "missing_cfg_file", None))
     if plugin := _PLUGINS.get(missing.removeprefix("hydra/").partition("_")[0]):

@@ -43,6 +43,7 @@ from cortiscope.training.summary import (
     RunSummary,
 )
 from cortiscope.training.training import train
+from decoders.chain import Model
 from features.errors import InputError, collected_warnings
 
 Metrics = dict[str, Any]
@@ -122,7 +123,12 @@ def _train_or_evaluate(settings: RunConfig) -> RunResult:
         return evaluate(settings, archive.load(file), build(settings.data))
     assert isinstance(settings, TrainConfig)
     checkpoints_for = partial(CheckpointFolder, settings)
-    return train(settings, build(settings.model), build(settings.data), checkpoints_for)
+    if not isinstance(model := build(settings.model), Model):
+        raise InputError(
+            f"{type(model).__name__} is no whole model. List it as a step of a decoders.Chain, or "
+            "inherit from decoders.NetworkModel or decoders.EstimatorModel."
+        )
+    return train(settings, model, build(settings.data), checkpoints_for)
 
 
 def check_out(folder: Path, settings: RunConfig, overwrite: bool) -> None:

@@ -33,6 +33,7 @@ PART_MODULES = (
     "decoders.calibration",
     "decoders.decisions",
     "decoders.decoder",
+    "decoders.extractors",
     "decoders.heads.fitted",
     "decoders.networks.speech.target",
     "decoders.onnx_parts",

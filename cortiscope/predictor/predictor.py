@@ -122,7 +122,7 @@ class Predictor:
         require(not classes if targets else len(classes) >= 2, "list of classes")
         require(len(set(names)) == len(names), "list of classes or targets")
         require(len(targets) == len(self.target_units), "list of units")
-        known = self.amplitudes.keys() <= set(self.pipeline.recorded)
+        known = self.amplitudes.keys() <= {*self.pipeline.recorded, *self.pipeline.auxiliary}
         require(known and min(self.amplitudes.values(), default=1) > 0, "list of amplitudes")
         scores = {"stability", "kappa"} if self.card.discovered else {"auc", "balanced_accuracy"}
         require(self.card.scores.keys() >= ({"correlation", "r2"} if targets else scores), "card")

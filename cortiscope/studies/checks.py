@@ -1,5 +1,6 @@
 """What can be wrong with a study as a whole: its labels, lengths, channels and units."""
 
+from decoders.preprocessing import AUXILIARY_TYPES
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -245,11 +246,18 @@ def _common_factor(ratios: Array) -> float | None:
     return factor if far and nearer_to_factor.mean() > 0.75 else None
 
 
-def _outlying_channels(ratios: Array, channels: Sequence[str]) -> dict[str, float]:
-    """Return the factor of each channel that is a unit away in every probe."""
+def _outlying_channels(
+    ratios: Array, recording: Recording, channels: Sequence[str]
+) -> dict[str, float]:
+    """Return the factor of each channel that is a unit away in every probe.
+
+    For an eye or heart channel the median probe decides, since it is far quieter between blinks.
+    """
     outlying = {}
     for name, column in zip(channels, ratios.T, strict=True):
         live = column[np.isfinite(column)]
+        if len(live) and recording.derived([name]).channels[0].type in AUXILIARY_TYPES:
+            live = np.median(live, keepdims=True)
         if len(live) and (live.min() > UNIT_RATIO or live.max() < 1 / UNIT_RATIO):
             outlying[name] = float(np.median(live))
     return outlying

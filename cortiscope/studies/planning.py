@@ -21,7 +21,7 @@ from cortiscope.studies import checks
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Row, Study
 from decoders.chain import Model
-from decoders.preprocessing import AUXILIARY_TYPES, Pipeline, Sampling
+from decoders.preprocessing import Pipeline, Sampling
 from features import quality
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -91,8 +91,10 @@ def plan_pipeline(study: Study, data: Data, model: Model) -> Pipeline:
     _check_times(pipeline)
     study.refuse(checks.unusable_channels(study, pipeline))
     study.refuse(checks.targets_as_inputs(study, pipeline))
-    study.refuse(checks.files_in_other_units(study, pipeline.recorded))
-    auxiliary = _auxiliary_channels(study, data, pipeline)
+    auxiliary: dict[str, str] = {}
+    for kind in sorted({kind for step in model.signal_steps for kind in step.auxiliary_types}):
+        auxiliary |= dict.fromkeys(_auxiliary_channels(study, data, pipeline, kind), kind)
+    study.refuse(checks.files_in_other_units(study, [*pipeline.recorded, *auxiliary]))
     return replace(pipeline, auxiliary=list(auxiliary), auxiliary_types=[*auxiliary.values()])
 
 
@@ -154,30 +156,30 @@ def _stop_bands(data: Data, sampling: Sampling) -> tuple[tuple[float, float], ..
     return tuple(bands)
 
 
-def _auxiliary_channels(study: Study, data: Data, pipeline: Pipeline) -> dict[str, str]:
-    """Return the name and type of the eye and heart channels that all the recordings have.
+def _auxiliary_channels(study: Study, data: Data, pipeline: Pipeline, kind: str) -> list[str]:
+    """Return the channels of this kind, `eog` or `ecg`, that all the recordings have.
 
     An input, a target, an excluded channel and one that is marked bad is none of them.
     """
     excluded = {modern_name(name) for name in data.exclude or []}
-    common = {
-        channel.name: channel.type
-        for channel in study.recordings[0].channels
-        if channel.type in AUXILIARY_TYPES and modern_name(channel.name) not in excluded
-    }
-    for row in study.rows if common else []:
-        recording = row.recording
-        index = ChannelIndex(recording.channel_names, recording.name)
-        taken = {*recording.derivation(pipeline.recorded).picks, *row.targets}
-        for name, kind in list(common.items()):
-            try:
-                place = index.find(name)
-            except InputError:  # Several channels have this name.
-                place = None
-            channel = None if place is None or place in taken else recording.channels[place]
-            if not channel or channel.bad or (channel.type, channel.unit) != (kind, MICROVOLT):
-                del common[name]
-    return common
+    common: dict[str, str] | None = None
+    for row in study.rows:
+        taken = {*row.recording.derivation(pipeline.recorded).picks, *row.targets}
+        names = [
+            channel.name
+            for place, channel in enumerate(row.recording.channels)
+            if (channel.type, channel.unit) == (kind, MICROVOLT)
+            and not (channel.bad or place in taken or modern_name(channel.name) in excluded)
+        ]
+        usable = {modern_name(name): name for name in names}
+        common = {key: name for key, name in (common or usable).items() if key in usable}
+        if not common:
+            raise InputError(
+                f"A step of the model reads the {kind.upper()}, but {row.path} has no usable "
+                f"{kind.upper()} channel that all the other recordings have too. Bring the names "
+                "into line with data.rename={OLD:NEW}, or leave out the file or the step."
+            )
+    return list((common or {}).values())
 
 
 def _without_excluded(channels: Sequence[str], data: Data, study: Study) -> list[str]:

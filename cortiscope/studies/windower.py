@@ -55,13 +55,17 @@ class Montage:
         self._mixing[: len(self.matrix), self.electrodes] = self.matrix
         self._mixing[len(self.matrix) :, self._auxiliary] = auxiliary_matrix
 
+        checked = [*picks, *auxiliary] if pipeline.checks_auxiliary else list(picks)
+        self.checked = np.searchsorted(self.picks, checked)
+        """The rows of `recording` whose faults spoil a window. The electrodes come first."""
+        channels = [recording.channels[pick] for pick in checked]
         # Two bridged electrodes each look well, and only their pair is flat.
         pairs = np.flatnonzero(np.count_nonzero(matrix, axis=1) > 1)
-        self._pairs = matrix[pairs]
-        self.watched = [channel.name for channel in electrodes] + [wanted[row] for row in pairs]
-        """The signals whose quality counts: the electrodes, then the pairs."""
-        columns = [*range(len(picks)), *np.abs(self._pairs).argmax(axis=1)]
-        self.watched_units = [electrodes[column].unit for column in columns]
+        self._pairs = np.pad(matrix[pairs], ((0, 0), (0, len(checked) - len(picks))))
+        self.watched = [channel.name for channel in channels] + [wanted[row] for row in pairs]
+        """The signals whose quality counts: the `checked` channels, then the pairs."""
+        columns = [*range(len(checked)), *np.abs(self._pairs).argmax(axis=1)]
+        self.watched_units = [channels[column].unit for column in columns]
         self.bad_spans = bad_spans(recording)
 
         amplitudes = amplitudes or {}
@@ -79,12 +83,12 @@ class Montage:
 
     def watch(self, chunk: Array) -> Array:
         """Return the `watched` signals."""
-        chunk = chunk[self.electrodes] if len(self._auxiliary) else chunk
+        chunk = chunk[self.checked] if len(self._auxiliary) else chunk
         return np.vstack([chunk, combine(self._pairs, chunk)]) if len(self._pairs) else chunk
 
     def excursion_guard(self, opening: Array) -> ExcursionGuard:
         expected = np.full(len(opening), np.nan)
-        expected[self.electrodes] = self._trained_ranges[: len(self.electrodes)]
+        expected[self.checked] = self._trained_ranges[: len(self.checked)]
         scalp, sfreq = scalp_electrodes(self.recording.channels), self.recording.sfreq
         return ExcursionGuard(scalp, sfreq, opening, expected, self._limits.unit_ratio)
 
@@ -154,7 +158,7 @@ class Windower:
         self._earliest_end = max(recent.earliest_end(self._raw_length) for recent in self._signals)
         self._guard: ExcursionGuard | None = None
         self._awaiting_guard: list[Array] = []
-        self._replaced = np.empty((len(montage.electrodes), 0), dtype=bool)
+        self._replaced = np.empty((len(montage.checked), 0), dtype=bool)
         self._raw = np.empty((len(montage.watched), 0))
         self._n_received = 0
 
@@ -198,7 +202,7 @@ class Windower:
         samples, replaced = self._guard.push(chunk)
         samples = self._montage.apply(samples)
         new_samples = [recent.extend(samples) for recent in self._signals]
-        return new_samples, replaced[self._montage.electrodes]
+        return new_samples, replaced[self._montage.checked]
 
     def _take_completed(self) -> tuple[Array, Array]:
         """Return the onsets of the windows that are now whole, and the sample each ends at."""
@@ -254,7 +258,7 @@ class _RecentSignal:
         return new_samples
 
     def windows(self, ends: Array, n_received: int) -> SlidingWindows:
-        """Return the windows that end at these raw samples, of which `taken` have come."""
+        """Return the windows that end at these raw samples, of which `n_received` have come."""
         behind = self._made_from(n_received) - self._made_from(ends)
         starts = self.samples.shape[1] - behind - self._length
         inputs, auxiliary = self.samples[: self._inputs], self.samples[self._inputs :]

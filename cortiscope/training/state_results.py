@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from cortiscope.predictor.card import Card
 from cortiscope.predictor.tables import class_columns
 from cortiscope.training.results import Scores, TaskResult
 from cortiscope.training.summary import StateOverview, chance_level
+from decoders.decoder import Member
 from decoders.explain.flags import Sensors
 from decoders.preprocessing import Pipeline
 from decoders.states import dynamics, timing
@@ -85,7 +86,8 @@ class StateResult(TaskResult):
     """The states are its cohort's classes."""
 
     pipeline: Pipeline
-    projection: Projection
+    bafs: Member
+    """Gives the BAFs that were clustered, less each person's mean."""
     sensors: Sensors
     probabilities: Array
     labels: Array
@@ -101,6 +103,10 @@ class StateResult(TaskResult):
     """Each window's state by the predictor of its fold; -1 if there is none."""
     exported: Array | None = None
     """The same by the final predictor."""
+
+    @property
+    def projection(self) -> Projection:
+        return cast(Projection, self.bafs.extractor)
 
     @property
     def task(self) -> str:
@@ -159,7 +165,7 @@ class StateResult(TaskResult):
     @cached_property
     def profiles(self) -> Array:
         examples, count = self.cohort.examples, len(self.names)
-        return profiles_of(self.projection, examples, self.segmentation.path, count)
+        return profiles_of(self.bafs, examples, self.segmentation.path, count)
 
     @cached_property
     def states(self) -> dict[str, State]:

@@ -25,10 +25,15 @@ from decoders.chain import Fit, Model
 from decoders.decoder import Decoder
 from decoders.examples import Examples
 from decoders.inference import decode
-from decoders.states.discovery import Discovery, TooLittleError, bafs_for, band_power_states
+from decoders.states.discovery import (
+    Discovery,
+    TooLittleError,
+    bafs_in,
+    band_power_states,
+    fit_bafs,
+)
 from decoders.statistics.agreement import matched, partners
 from features.arrays import Array
-from features.baf.projection import Projection
 from features.errors import InputError, warn
 
 _MIN_FIDELITY = 0.8
@@ -55,10 +60,10 @@ class StateTask(Task):
         say("Finding states.")
         hidden = settings.dynamics == "hmm"
         self._discovery = Discovery(self.pipeline.hop, self._sensors.scalp, hidden)
-        self._projection = bafs_for(model, cohort.examples)
+        self._bafs = fit_bafs(model, cohort.examples, seed)
         try:
             self._states = self._discovery.find(
-                self._projection, cohort.examples, settings.count, settings.most, seed
+                self._bafs, cohort.examples, settings.count, settings.most, seed
             )
             count = self._states.posterior.shape[1]
             clusters, _ = band_power_states(cohort.examples, count, seed)
@@ -89,7 +94,7 @@ class StateTask(Task):
             group_column=self.group_column,
             seed=self.config.seed,
             pipeline=self.pipeline,
-            projection=self._projection,
+            bafs=self._bafs,
             sensors=self._sensors,
             probabilities=self._states.posterior,
             labels=self._labels,
@@ -119,7 +124,9 @@ class StateTask(Task):
         for train, test in track(folds, "Finding them again", len(folds)):
             part = examples.subset(train)
             try:
-                states = self._discovery.find(bafs_for(self.model, part), part, count, 0, seed)
+                states = self._discovery.find(
+                    fit_bafs(self.model, part, seed), part, count, 0, seed
+                )
                 clusters, cluster_of = band_power_states(part, count, seed)
             except TooLittleError:
                 warn(_UNTESTED)
@@ -147,9 +154,9 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> StateRe
     baseline = decode(replace(predictor.baseline, smoother=None), examples).outputs.argmax(axis=1)
 
     sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)
-    projection = predictor.decoder.extractor_of(Projection) or bafs_for(None, examples)
+    bafs = bafs_in(predictor.decoder, examples, seed)
     try:
-        afresh = Discovery(pipeline.hop, sensors.scalp).find(projection, examples, count, 0, seed)
+        afresh = Discovery(pipeline.hop, sensors.scalp).find(bafs, examples, count, 0, seed)
         states = matched(afresh.path, path, count)
         clusters = matched(band_power_states(examples, count, seed)[0], baseline, count)
     except TooLittleError:
@@ -160,7 +167,7 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> StateRe
         split=by_subject(cohort),
         seed=seed,
         pipeline=pipeline,
-        projection=projection,
+        bafs=bafs,
         sensors=sensors,
         probabilities=probabilities,
         labels=labels_of(labelled, study, cohort, pipeline.window),

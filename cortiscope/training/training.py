@@ -128,13 +128,15 @@ def _predictor(
         )
     return Predictor(
         classes=[] if examples.continuous else list(examples.classes),
-        pipeline=pipeline,
+        pipeline=replace(pipeline, checks_auxiliary=bool(pipeline.auxiliary)),
         decoder=decoder,
         baseline=baseline,
         card=card,
         targets=list(examples.classes) if examples.continuous else [],
         target_units=task.cohort.target_units if examples.continuous else [],
-        amplitudes=usual_amplitudes(task.study.recordings, pipeline.recorded),
+        amplitudes=usual_amplitudes(
+            task.study.recordings, [*pipeline.recorded, *pipeline.auxiliary]
+        ),
         spread=spread,
     )
 
@@ -143,10 +145,7 @@ def _stored(predictor: Predictor, examples: Examples) -> bytes | None:
     """A researcher's own model may have no stored form, which is not to cost them the scores."""
     try:
         decoder = exported(predictor.decoder, examples.windows.subset(slice(2)))
-        pipeline = predictor.pipeline
-        if not decoder.reads_auxiliary:
-            pipeline = pipeline.without_auxiliary()
-        return dumps(replace(predictor, decoder=decoder, pipeline=pipeline))
+        return dumps(replace(predictor, decoder=decoder))
     except NotStorableError as error:
         warn(f"model={predictor.card.model} is scored, but gives no {PREDICTOR}: {error}.")
         return None

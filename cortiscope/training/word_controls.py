@@ -15,6 +15,7 @@ from decoders.heads.tuning import TunedHead
 from decoders.preprocessing import Pipeline
 from decoders.statistics.permutation import p_value, shuffles_within
 from decoders.validation import cross_validate
+from decoders.windows import SlidingWindows
 from features.arrays import Array
 from features.errors import warn
 from features.speech.contamination import (
@@ -101,13 +102,17 @@ class Controls:
 
 def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: int) -> Controls:
     """If the `split` has no folds, nothing is fitted, and so the silences are not decoded."""
-    sound, signal, sfreq = utterances.speech.sound, utterances.windows.signal, pipeline.sfreq
-    band, highest = high_gamma(sfreq, pipeline.max_frequency), pipeline.max_frequency
+    # Of an ensemble's members, the one with the widest band is the most exposed to sound.
+    widest = max(pipeline.samplings, key=lambda sampling: sampling.max_frequency)
+    windows = utterances.windows.at_rate(pipeline.samplings.index(widest))
+    sound, signal = utterances.speech.sound, windows.signal
+    sfreq, highest = widest.sfreq, widest.max_frequency
+    band = high_gamma(sfreq, highest)
     controls = Controls(
         channels=pipeline.inputs,
         band=band,
         has_audio=sound is not None,
-        information=_information(utterances, BinnedPower(sfreq, band, _STEP_SECONDS)),
+        information=_information(utterances, windows, BinnedPower(sfreq, band, _STEP_SECONDS)),
         leakage=leakage(signal, sfreq, sound.samples, sound.sfreq, highest) if sound else None,
         pause_test=_pause_test(utterances, pipeline, split, seed) if split.folds else None,
         blocked=bool(split.folds) and _is_blocked(utterances, split, seed),
@@ -142,8 +147,9 @@ def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: 
     return controls
 
 
-def _information(utterances: Utterances, power: BinnedPower) -> Information:
-    windows = utterances.windows
+def _information(
+    utterances: Utterances, windows: SlidingWindows, power: BinnedPower
+) -> Information:
     sound = utterances.speech.sound
     size = round(_STEP_SECONDS * power.sfreq)
     count, step = windows.signal.shape[1] // size, size / power.sfreq

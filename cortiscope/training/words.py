@@ -266,8 +266,8 @@ def evaluate_words(predictor: Predictor, study: Study, seed: int) -> WordResult:
     assert spotter is not None
     sound_rate = None
     if any(row.audio for row in study.rows):
-        head = sound_head_of(predictor.decoder)
-        sound_rate = head.target.sound_rate if head and head.target else SOUND_RATE_HZ
+        sound_head = sound_head_of(predictor.decoder)
+        sound_rate = sound_head[2].sound_rate if sound_head else SOUND_RATE_HZ
     words = classes[: len(spotter.durations)]
     utterances = cut_words(study, pipeline, words, spotter, sound_rate)
     examples = utterances.cohort.examples
@@ -312,29 +312,31 @@ def _slide(
     target = None
     sound = np.empty(0)
     for decoder, examples in held_out:
-        head = sound_head_of(decoder) if speech.sound else None
-        if head and head.target and not target:
-            target, sound = (
-                head.target,
-                np.full((len(speech.nearest_example), head.target.size), np.nan),
-            )
+        sound_head = sound_head_of(decoder) if speech.sound else None
+        if sound_head and not target:
+            number, _, target = sound_head
+            sound = np.full((len(speech.nearest_example), target.size), np.nan)
         index, run = np.flatnonzero(np.isin(speech.nearest_example, examples)), DecoderRun(decoder)
         for first in range(0, len(index), _WINDOWS_AT_ONCE):
             places.append(index[first : first + _WINDOWS_AT_ONCE])
             windows = utterances.windows.subset(places[-1])
             decoded = run.push(windows.starts / sfreq, windows)
             outputs.append(decoded.outputs)
-            if head:
-                sound[places[-1]] = head.sound(decoded.extracted[0])
+            if sound_head:
+                number, head, _ = sound_head
+                sound[places[-1]] = head.sound(decoded.extracted[number])
     sliding = np.full((len(speech.nearest_example), outputs[0].shape[1]), np.nan)
     sliding[np.concatenate(places)] = np.concatenate(outputs)
-    return sliding, _scored_sound(utterances, target, sound) if target else None
+    return sliding, _scored_sound(utterances, number, target, sound) if target else None
 
 
 def _scored_sound(
-    utterances: Utterances, target: SoundTarget, decoded: Array
+    utterances: Utterances, member: int, target: SoundTarget, decoded: Array
 ) -> DecodedSound | None:
-    examples, starts = utterances.cohort.examples, utterances.windows.starts
+    examples, starts = (
+        utterances.cohort.examples.at_rate(member),
+        utterances.windows.at_rate(member).starts,
+    )
     true = target.true(examples, starts, target.anchor)
     if not np.isfinite(true + decoded).any():
         warn("No fold has audio on both sides, so the decoded sound cannot be scored.")

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.cluster import KMeans
 
+from decoders.chain import Chain, Ensemble, Model, fit_signal_steps
+from decoders.decoder import Decoder, Member
 from decoders.examples import Examples
 from decoders.extractors import Bafs
 from decoders.folds import WindowMetadata
@@ -55,7 +57,7 @@ class Discovery:
     hidden: bool = True
 
     def find(
-        self, projection: Projection, examples: Examples, count: int | None, most: int, seed: int
+        self, bafs: Member, examples: Examples, count: int | None, most: int, seed: int
     ) -> DiscoveredStates:
         """Weigh each count up to `most`, if that is not 0, and take the best unless it is given."""
         window = examples.seconds
@@ -63,7 +65,7 @@ class Discovery:
         _check_enough_windows(pairs.shape[1] * fresh, count or 2)
         # As in Welch's method, overlapping windows hold a little more than their new share.
         weight = min(1.5 * fresh, 1.0)
-        embedded = fit_embedding(projection, examples, pairs, self.scalp)
+        embedded = fit_embedding(bafs, examples, pairs, self.scalp)
 
         def trajectory_of(part: Examples, index: Array) -> Trajectory:
             metadata = part.metadata.subset(index)
@@ -157,10 +159,36 @@ def _check_enough_windows(windows: float, count: int) -> None:
         )
 
 
-def bafs_for(model: object, examples: Examples) -> Projection:
-    """Fit a model's own BAFs, or the default ones if it has none, by a cost that needs no label."""
-    bafs = model if isinstance(model, Bafs) else Bafs()
-    return replace(bafs, cost="entropy").fit_part(examples, seed=0)
+def fit_bafs(model: Model, examples: Examples, seed: int) -> Member:
+    """Fit the model's first BAFs after their signal steps, by a cost that needs no label.
+
+    A model with none gets the default ones. The outputs are the BAFs less each person's mean.
+    """
+    members = model.members if isinstance(model, Ensemble) else [model]
+    listed = [
+        (number, extractor)
+        for number, member in enumerate(members)
+        for extractor in (member.extractors if isinstance(member, Chain) else [member])
+        if isinstance(extractor, Bafs)
+    ]
+    number, bafs = listed[0] if listed else (0, Bafs())
+    steps, examples = fit_signal_steps(members[number].signal_steps, examples.at_rate(number), seed)
+    projection = replace(bafs, cost="entropy").fit_part(examples, seed)
+    return replace(features_alone(projection, centred=True), signal_steps=steps, sampling=number)
+
+
+def bafs_in(decoder: Decoder, examples: Examples, seed: int) -> Member:
+    """Return the same of a fitted decoder."""
+    projection = decoder.extractor_of(Projection)
+    members = (member for member in decoder.members if projection in member.extractors)
+    member = next(members, decoder.members[0])
+    if projection is None:
+        examples = examples.at_rate(member.sampling)
+        for step in member.signal_steps:
+            examples = examples.through(step)
+        projection = Bafs().fit_part(examples, seed)
+    centred = features_alone(projection, centred=True)
+    return replace(centred, signal_steps=member.signal_steps, sampling=member.sampling)
 
 
 def band_power_states(examples: Examples, count: int, seed: int) -> tuple[Array, WindowMap]:

@@ -7,13 +7,15 @@ slowly are kept, as in slow feature analysis (Wiskott and Sejnowski 2002).
 
 from collections.abc import Callable
 from functools import partial
+from typing import cast
 
 import numpy as np
 from scipy.linalg import eigh
 from sklearn.utils.extmath import randomized_svd
 
+from decoders.decoder import Member
 from decoders.examples import Examples
-from decoders.inference import features_alone, features_of, map_features
+from decoders.inference import features_of, map_features
 from decoders.states.clustering import means_by
 from features.arrays import Array, evenly
 from features.baf.projection import Projection
@@ -38,15 +40,13 @@ WindowMap = Callable[[Examples, Array], Array]
 """Gives a row for each of the examples at a sorted index."""
 
 
-def fit_embedding(
-    projection: Projection, examples: Examples, pairs: Array, scalp: bool
-) -> WindowMap:
+def fit_embedding(bafs: Member, examples: Examples, pairs: Array, scalp: bool) -> WindowMap:
     """Return a map to (windows, directions), in units of the noise between the `pairs`."""
-    centred = features_alone(projection, centred=True)
+    projection = cast(Projection, bafs.extractor)
     most = np.clip(_MAX_VALUES // projection.mean.size, _MIN_PAIRS, _MAX_PAIRS)
     sampled, places = np.unique(pairs[:, evenly(pairs.shape[1], most)], return_inverse=True)
     first, later = places.reshape(2, -1)
-    sample = features_of(centred, examples, sampled)
+    sample = features_of(bafs, examples, sampled)
 
     muscle = _Muscle(projection, sample, scalp)
     sample = muscle.removed(sample)
@@ -66,7 +66,7 @@ def fit_embedding(
     def embedded(features: Array) -> Array:
         return scaled(muscle.removed(features)) @ directions
 
-    return partial(map_features, embedded, centred)
+    return partial(map_features, embedded, bafs)
 
 
 class _Muscle:

@@ -1,12 +1,13 @@
 """What sets each state apart, and whether that looks like an artefact."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from decoders.decoder import Member
 from decoders.examples import Examples
 from decoders.explain.flags import Sensors
-from decoders.inference import features_alone, features_in_parts
+from decoders.inference import features_in_parts
 from features.arrays import Array
 from features.baf.projection import Projection
 from features.bandpower import BANDS
@@ -26,11 +27,11 @@ class Trait(NamedTuple):
     """The mean over the whole band, on that channel."""
 
 
-def profiles_of(projection: Projection, examples: Examples, path: Array, count: int) -> Array:
+def profiles_of(bafs: Member, examples: Examples, path: Array, count: int) -> Array:
     """Return (states, channels, nodes): mean BAFs about each person's own, in SDs within people."""
+    projection = cast(Projection, bafs.extractor)
     sums, squares = np.zeros((count, *projection.mean.shape)), np.zeros(projection.mean.shape)
-    centred = features_alone(projection, centred=True)
-    for places, part in features_in_parts(centred, examples, np.arange(len(path))):
+    for places, part in features_in_parts(bafs, examples, np.arange(len(path))):
         members = np.eye(count, dtype=part.dtype)[path[places]]
         sums += np.tensordot(members.T, part, axes=1)
         squares += np.square(part).sum(axis=0)

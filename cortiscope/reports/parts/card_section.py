@@ -31,6 +31,7 @@ def card_section(predictor: Predictor) -> Section:
         ["Adaptation", card.adaptation],
         ["Smoothing", _smoothing(predictor)],
         ["Channels", f"{listed(pipeline.channels, 64)}. Reference: {_reference(pipeline)}"],
+        ["Eye and heart channels", listed(pipeline.auxiliary)],
         ["Source time courses", listed(pipeline.sources, 12)],
         ["Signal", _signal(pipeline)],
     ]

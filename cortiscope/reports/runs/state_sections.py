@@ -34,7 +34,7 @@ from cortiscope.reports.parts.heat_map import join_timelines
 from cortiscope.reports.parts.page import Section
 from cortiscope.training.results import Scores
 from cortiscope.training.state_results import CountChoice, PredictorScores, StateResult
-from decoders.inference import features_alone, features_of
+from decoders.inference import features_of
 from decoders.states import clustering, dynamics
 from decoders.states.timing import by_recording
 from features.arrays import evenly
@@ -96,11 +96,10 @@ def _timeline_sections(result: StateResult, predictor: Predictor, caveat: str) -
     timeline = Section("Which state, and when?", text, [_timelines(result, caveat)])
     members, hop = result.subject_windows, result.pipeline.hop
     shown = [list(members)[index] for index in evenly(len(members), 3)]
-    centred = features_alone(result.projection, centred=True)
     joined = join_timelines(
         [(shorten(name, 16), members[name]) for name in shown],
         hop,
-        partial(features_of, centred, result.cohort.examples),
+        partial(features_of, result.bafs, result.cohort.examples),
         {"State": result.segmentation.path},
     )
     text = "Each person's own mean is taken away."

@@ -84,7 +84,9 @@ class OnnxSpeechHead:
         return self.graph("sound", features)
 
 
-def sound_head_of(decoder: Decoder) -> SoundHead | None:
-    """Return the head of a decoder's first member, if that decodes sound from its features."""
-    head = decoder.members[0].head
-    return head if isinstance(head, SoundHead) and head.target else None
+def sound_head_of(decoder: Decoder) -> tuple[int, SoundHead, SoundTarget] | None:
+    """Return the number, head and target of the first member that decodes sound, if one does."""
+    for number, member in enumerate(decoder.members):
+        if isinstance(member.head, SoundHead) and member.head.target:
+            return number, member.head, member.head.target
+    return None

@@ -87,7 +87,7 @@ def test_cyclic_events_that_are_given_early_are_those_of_one_merging_at_the_end(
 
 def test_a_failure_half_way_writes_no_part_of_the_table(cli, monkeypatch):
     def push(self, chunk, original=Windower.push):
-        if self._taken > 1500:
+        if self._n_received > 1500:
             raise InputError("It is damaged here.")
         return original(self, chunk)
 

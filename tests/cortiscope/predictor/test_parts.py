@@ -96,7 +96,8 @@ def test_the_registry_lists_just_the_modules_that_define_parts():
     files = [file for package in packages for file in (ROOT / package).rglob("*.py")]
     defining = [file for file in files if "\n@part(" in file.read_text(encoding="utf-8")]
 
-    assert {Path(import_module(name).__file__) for name in PART_MODULES} == set(defining)
+    registered = {Path(import_module(name).__file__) for name in PART_MODULES}
+    assert registered == {*defining, ROOT / "decoders/extractors.py"}  # where a new one goes
 
 
 def test_the_cards_json_keeps_its_keys(cli):

@@ -11,7 +11,7 @@ from cortiscope.studies.data import Data
 from cortiscope.studies.planning import bandwidth, plan_pipeline
 from cortiscope.studies.simulate.signals import background
 from cortiscope.studies.study import Row, Study
-from decoders.preprocessing import Sampling
+from decoders import BafModel, Chain, Ensemble, EnvelopeModel, EyeRegression
 from tests.helpers import NAMES, eeg, raw_of, tone
 
 
@@ -44,21 +44,29 @@ def row_with(rng, *others):
     return Row("", "x", recording, "P", "", 0, 20, [Event(0, 20, "a")])
 
 
-def test_a_study_carries_the_eye_and_heart_channels_that_are_in_all_and_are_nothing_else(rng):
-    class Ensemble:
-        def samplings(self, native, scalp):
-            return [Sampling(256.0, 45.0), Sampling(500.0, 45.0, minimum_phase=True)]
+def test_a_study_carries_the_eye_and_heart_channels_that_a_step_reads_and_all_files_have(rng):
+    class Cleaning(EyeRegression):
+        @property
+        def auxiliary_types(self):
+            return {"eog", "ecg"}
+
+    cleaned = Chain([Cleaning()], network=EnvelopeModel())
+    model = Ensemble([BafModel(), cleaned])
 
     def planned(*rows, **data):
-        return plan_pipeline(Study("", list(rows), []), Data(window=2, **data), Ensemble())
+        return plan_pipeline(Study("", list(rows), []), Data(window=2, **data), model)
 
     full = row_with(rng, "HEOG", "VEOG", "ECG")
     fewer = row_with(rng, "ECG", "VEOG")
 
     pipeline = planned(full, fewer, bandstop=[[8, 13]])
 
-    assert pipeline.auxiliary == ["VEOG", "ECG"]
-    assert pipeline.auxiliary_types == ["eog", "ecg"]
+    assert pipeline.auxiliary == ["ECG", "VEOG"]
+    assert pipeline.auxiliary_types == ["ecg", "eog"]
     assert [sampling.stop_bands for sampling in pipeline.samplings] == [((8, 13),)] * 2
-    assert planned(full, exclude=["ECG"], channels=["O1", "HEOG"]).auxiliary == ["VEOG"]
-    assert planned(replace(full, targets=[5])).auxiliary == ["HEOG", "ECG"]
+    assert planned(full, channels=["O1", "HEOG"]).auxiliary == ["ECG", "VEOG"]
+    assert planned(replace(full, targets=[5])).auxiliary == ["ECG", "HEOG"]
+    with pytest.raises(cortiscope.InputError, match="reads the ECG, but x has no usable ECG"):
+        planned(full, exclude=["ECG"])
+    model = BafModel()
+    assert planned(full).auxiliary == []

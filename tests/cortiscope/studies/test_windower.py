@@ -273,7 +273,7 @@ def test_only_a_pipeline_that_carries_the_heart_asks_for_it(rng):
     recording = from_array("x", eeg(rng, 5), 256, NAMES)
     pipeline = pipeline_of(**WITH_EYES)
 
-    (batch,) = batches_of(recording, pipeline.without_auxiliary())
+    (batch,) = batches_of(recording, replace(pipeline, auxiliary=[], auxiliary_types=[]))
 
     assert batch.windows.auxiliary is None
     with pytest.raises(InputError, match="no channel ECG"):

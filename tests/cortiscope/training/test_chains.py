@@ -36,6 +36,15 @@ MODELS = {
             signal: [{_target_: decoders.EyeRegression}]
             network: {_target_: decoders.EnvelopeModel, branches: 2, max_frequency: 40}
     """,
+    "second": """
+        _target_: decoders.Ensemble
+        members:
+          - {_target_: decoders.OscillationModel, max_frequency: 20}
+          - _target_: decoders.Chain
+            signal: [{_target_: decoders.EyeRegression}]
+            extractors: [{_target_: decoders.Bafs}]
+            head: {_target_: decoders.TunedHead}
+    """,
     "lengths": f"""
         _target_: decoders.Chain
         extractors: [{{_target_: decoders.Bafs}}, {{_target_: {__name__}.LineLength}}]
@@ -198,3 +207,73 @@ def test_a_chain_streams_as_it_predicts_and_evaluates(
     assert rates == ([256, 100] if model == "pair" else [256])
     for page in ("run/report.html", "scored/report.html"):
         assert METHODS[model] in html.unescape(Path(page).read_text())
+
+
+def test_a_faulty_eye_channel_gives_no_prediction(train_chain, tmp_path):
+    train_chain("eyeless", write_blinking(tmp_path / "study"))
+    predictor = cortiscope.load("run/predictor.zip")
+    dead, louder = (person(np.random.default_rng(1), 0, 8) for _ in range(2))
+    dead[4, 10 * SFREQ :] = 0
+    louder.apply_function(lambda eog: 1000 * eog, picks="EOG")
+
+    with pytest.warns(cortiscope.InputWarning, match="EOG"):
+        quality = predictor.predict(dead).set_index("onset")["quality"]
+    assert set(quality[:8.0]) == {"ok"}
+    assert set(quality[9.0:]) == {"flat"}
+    with pytest.raises(cortiscope.InputError, match="On EOG, the amplitudes are"):
+        predictor.predict(louder)
+
+
+def test_states_are_discovered_after_the_signal_steps_of_whichever_member_has_bafs(
+    train_chain, cli, tmp_path
+):
+    study = write_blinking(tmp_path / "study", alphas=(0, 0), blinks=(0, 40), spreads=(1.0,) * 4)
+    settings = ("experiment=discover", "states.count=2")
+
+    def agreement_with_the_blinks(model):
+        table = train_chain(model, study, *settings, out=model)
+        blinking = table["path"].str.contains("closed")
+        return abs(np.corrcoef(table["prediction"] == "state_1", blinking)[0, 1])
+
+    assert agreement_with_the_blinks("baf") > 0.8
+    assert agreement_with_the_blinks("second") < 0.4
+    person(np.random.default_rng(1), 0, 20).save("new_raw.fif", verbose="error")
+    write_manifest(tmp_path, "path,subject", "new_raw.fif,new")
+    source = ("data=manifest", "data.path=manifest.csv", "tracking=none", "out=scored")
+    assert cli("evaluate", "predictor=second/predictor.zip", *source).status == 0
+
+
+@pytest.mark.usefixtures("unexported")
+def test_the_microphone_check_and_the_sound_do_not_depend_on_the_order_of_members(cli):
+    Path("conf/model").mkdir(parents=True)
+    Path("conf/model/late.yaml").write_text(
+        "_target_: decoders.Ensemble\nmembers:\n"
+        "  - {_target_: decoders.BafModel, max_frequency: 40}\n"
+        "  - {_target_: decoders.SpeechModel, branches: 4, units: 8, step: 0.1}\n"
+    )
+    data = ("data.words=3", "data.repetitions=6", "data.contacts=3", "data.hop=0.25")
+    quick = ("split.folds=2", "shuffles=0", "trainer.max_epochs=1", "trainer.steps=2")
+    where = ("--config-dir=conf", "model=late", "tracking=none", "out=run")
+
+    cli("train", *where, "experiment=words", *data, "data.microphone=1", *quick)
+
+    assert "a microphone effect" in metrics_of()["flags"]
+    assert np.isfinite(metrics_of()["sound"]["correlation"])
+
+
+@pytest.mark.parametrize(
+    ("text", "override", "message"),
+    [
+        ("_target_: decoders.Bafs", "seed=0", "Bafs is no whole model"),
+        ("name: x\nhead: {_target_: decoders.TunedHead", "seed=0", "mine.yaml, line 2 is no valid"),
+        ("head: {family: svm}", "model.head.decorrelate=false", "write +model.head.decorrelate"),
+    ],
+)
+def test_a_slip_in_a_chain_is_named_with_its_remedy(cli, text, override, message):
+    Path("conf/model").mkdir(parents=True)
+    Path("conf/model/mine.yaml").write_text(text)
+
+    done = cli("train", "--config-dir=conf", "model=mine", override, "tracking=none")
+
+    assert done.status == 2
+    assert message in done.err
