@@ -1,6 +1,5 @@
 """What can be wrong with a study as a whole: its labels, lengths, channels and units."""
 
-from decoders.preprocessing import AUXILIARY_TYPES
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -19,7 +18,7 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.windower import Montage
-from decoders.preprocessing import Pipeline
+from decoders.preprocessing import AUXILIARY_TYPES, Pipeline
 from features.arrays import Array
 from features.errors import InputError, InputWarning, warn
 
