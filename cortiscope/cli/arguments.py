@@ -262,7 +262,7 @@ def _add_peaks(detectors: Any) -> None:
 
 def _add_oscillation_detector(detectors: Any, name: str, purpose: str, method: str) -> Any:
     parser = _add_command(
-        detectors, name, purpose, _DETECT_EXAMPLE, run="detect.oscillations", method=method
+        detectors, name, purpose, _DETECT_EXAMPLE, run="oscillations.run", method=method
     )
     _add_results(parser, "TSV").add_argument(
         "--stimuli", metavar="TSV", help="BIDS events for that page, in place of the recording's"

@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import pandas as pd
-
 from cortiscope.experiments.run_folder import is_finished
 from cortiscope.io.outputs import write_atomically, write_tables, written_together
 from cortiscope.io.overwriting import check_apart, check_replaceable_output

@@ -5,7 +5,7 @@ import weakref
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,16 @@ from cortiscope.detection.signals import Signals
 from cortiscope.io.outputs import scratch_space
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording, Segment
+from cortiscope.io.wording import counted
 from features import quality
 from features.arrays import Array
 from features.detection import Detector, Events, SearchedPart, SignalSearch, Stretch, event_table
-from features.epilepsy.rates import Census
 from features.epilepsy.search import Method, PartwiseDetector, on_rows, table_of
 from features.errors import InputError, warn
 from features.oscillations import table
+
+if TYPE_CHECKING:
+    from features.epilepsy.rates import Census
 
 _BATCH_EVENTS = 2**14
 _PAGE_SECONDS = 2048
@@ -120,8 +123,32 @@ def find_oscillations(
     return store, search.seconds
 
 
-def find_epileptic_events(signals: Signals, method: Method) -> Census:
+def oscillation_summary(events: EventStore, searched: Array, band: Sequence[float]) -> str:
+    """`searched` has the seconds of each channel that were clean enough to search."""
+    if not searched.any():
+        return "None of the signal was fit to be searched."
+    channels = int(np.count_nonzero(searched))
+    where = f"from {band[0]:.3g} to {band[1]:.3g} Hz in {counted(channels, 'channel')}"
+    if not len(events):
+        return f"No oscillation was found {where}."
+    rate = 60 * len(events) / searched.sum()
+    suffix = " in each" if channels > 1 else ""
+    cycles = pd.Series(dtype=float)
+    for table in events:  # Frequencies are rounded to 3 digits, which bounds the memory.
+        step = 10 ** (np.floor(np.log10(table["frequency"])) - 2)
+        written = (table["frequency"] / step).round() * step
+        cycles = cycles.add(table["cycles"].groupby(written).sum(), fill_value=0)
+    middle = cycles.index[np.searchsorted(cycles.cumsum() / cycles.sum(), 0.5)]
+    return (
+        f"Found {counted(len(events), 'oscillation')} {where}, or {rate:.3g} a minute{suffix}. "
+        f"Their median cycle is at {middle:.3g} Hz."
+    )
+
+
+def find_epileptic_events(signals: Signals, method: Method) -> "Census":
     """Return the epileptic events, and the seconds searched in each period of the recording."""
+    from features.epilepsy.rates import Census  # It loads scipy.stats, which takes 40 MB.
+
     recording, every_row = signals.electrodes, range(len(signals.names))
     search = _search(signals, PartwiseDetector(method), _long_segments(recording))
     periods = int(np.clip(recording.duration // _PERIOD_SECONDS, _MIN_PERIODS, _MAX_PERIODS))

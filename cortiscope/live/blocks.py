@@ -38,6 +38,10 @@ class Block(NamedTuple):
     """Whether processing is so far behind that its windows are to get no predictions."""
 
 
+BLOCK = "block"
+"""The `rule` of the marker at the start of each block of a protocol."""
+
+
 class Marker(NamedTuple):
     onset: float
     """On the clock of `Block.onset`."""

@@ -18,8 +18,7 @@ from cortiscope.io.amplitude import PLAUSIBLE_SD, typical_amplitude
 from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
-from cortiscope.live.blocks import Block, Feedback, Marker, StopFlag, block_end
-from cortiscope.live.loop.protocol import BLOCK
+from cortiscope.live.blocks import BLOCK, Block, Feedback, Marker, StopFlag, block_end
 from cortiscope.live.runner import Runner, WindowResults
 from cortiscope.predictor.tables import Row
 from cortiscope.studies.checks import unit_fault, usual_amplitudes

@@ -1,12 +1,9 @@
-"""What `cortiscope detect` found, in a sentence. No plotting library is imported here."""
+"""What `detect hfo` or `detect spikes` found, in a sentence. It imports no plotting library."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from cortiscope.detection.search import EventStore
 from cortiscope.detection.signals import Signals
 from cortiscope.io.channels import is_scalp_montage
 from cortiscope.io.wording import counted, listed
@@ -17,28 +14,6 @@ from features.epilepsy.rates import Census, heartbeat_channels
 from features.epilepsy.reference import Reference
 from features.epilepsy.search import Method
 from features.epilepsy.sites import Criteria, epileptogenic
-
-
-def oscillation_summary(events: EventStore, searched: Array, band: Sequence[float]) -> str:
-    """`searched` has the seconds of each channel that were clean enough to search."""
-    if not searched.any():
-        return "None of the signal was fit to be searched."
-    channels = int(np.count_nonzero(searched))
-    where = f"from {band[0]:.3g} to {band[1]:.3g} Hz in {counted(channels, 'channel')}"
-    if not len(events):
-        return f"No oscillation was found {where}."
-    rate = 60 * len(events) / searched.sum()
-    suffix = " in each" if channels > 1 else ""
-    cycles = pd.Series(dtype=float)
-    for table in events:  # Frequencies are rounded to 3 digits, which bounds the memory.
-        step = 10 ** (np.floor(np.log10(table["frequency"])) - 2)
-        written = (table["frequency"] / step).round() * step
-        cycles = cycles.add(table["cycles"].groupby(written).sum(), fill_value=0)
-    middle = cycles.index[np.searchsorted(cycles.cumsum() / cycles.sum(), 0.5)]
-    return (
-        f"Found {counted(len(events), 'oscillation')} {where}, or {rate:.3g} a minute{suffix}. "
-        f"Their median cycle is at {middle:.3g} Hz."
-    )
 
 
 class EpilepsyFindings(NamedTuple):

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from cortiscope.detection.search import EventStore
+from cortiscope.detection.search import EventStore, oscillation_summary
 from cortiscope.detection.signals import Signals
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.layouts import ChannelLayout, layout_of
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted, number, score
-from cortiscope.reports.event_summaries import oscillation_summary
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, log_axis, shorten
 from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder

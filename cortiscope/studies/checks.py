@@ -154,7 +154,7 @@ def unit_fault(recording: Recording, expected: Mapping[str, float], source: str)
         return f"The amplitudes are {_describe_factor(factor)} than in {source}. " + (
             remedy or "Check the unit and the gain, and export the signal again."
         )
-    if outlying := _outlying_channels(ratios, list(expected)):
+    if outlying := _outlying_channels(ratios, recording, list(expected)):
         remedy = _advise_unit(recording, expected, _UNITS_BY_POWER.values()) or (
             "Check whether those channels are faulty or in another unit. Export them like the "
             "others, or train without them (data.exclude)."
@@ -276,7 +276,9 @@ def _advise_unit(recording: Recording, expected: Mapping[str, float], units: Ite
     for unit in units:
         with warnings.catch_warnings(action="ignore", category=InputWarning):
             ratios = _ratios(with_unit(recording, unit), expected)
-        if _common_factor(ratios) is None and not _outlying_channels(ratios, list(expected)):
+        if _common_factor(ratios) is None and not _outlying_channels(
+            ratios, recording, list(expected)
+        ):
             remedy = f"--unit {unit}, or write {unit} in the manifest's unit column."
             if not is_factor(unit):
                 return f"They would fit in {unit}. Pass {remedy}"

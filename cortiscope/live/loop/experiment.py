@@ -10,6 +10,7 @@ from cortiscope.detection.files import read_reference
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.live.blocks import (
+    BLOCK,
     Block,
     BlockRequest,
     Feedback,
@@ -20,7 +21,6 @@ from cortiscope.live.blocks import (
 )
 from cortiscope.live.loop.measures import EventRate, StateProbability, predictor_with_state
 from cortiscope.live.loop.protocol import (
-    BLOCK,
     MAX_BASELINE_SECONDS,
     AlertRule,
     LevelRule,

@@ -12,6 +12,7 @@ from pydantic import Field
 
 from cortiscope.io.wording import listed
 from cortiscope.io.yaml_files import yaml_file
+from cortiscope.live.blocks import BLOCK
 from cortiscope.live.loop.schema import (
     AnyCase,
     ByType,
@@ -43,8 +44,6 @@ Duration = Annotated[float, Within(0.1, 604_800, "seconds")]
 TrackerMethod = AnyCase[Literal["cfir", "wcfir", "tcfir", "rect", "hilb", "ffiltar"]]
 EventKind = AnyCase[Literal["spikes", "ripples", "fast_ripples"]]
 EXAMPLES = Path(__file__).with_name("protocols")
-BLOCK = "block"
-"""The rule of the marker at the start of each block."""
 MIN_FIT_SECONDS = 5.0
 """The least usable signal on which thresholds and filters are fitted."""
 MAX_BASELINE_SECONDS = 600.0
