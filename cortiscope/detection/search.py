@@ -134,10 +134,10 @@ def oscillation_summary(events: EventStore, searched: Array, band: Sequence[floa
     rate = 60 * len(events) / searched.sum()
     suffix = " in each" if channels > 1 else ""
     cycles = pd.Series(dtype=float)
-    for table in events:  # Frequencies are rounded to 3 digits, which bounds the memory.
-        step = 10 ** (np.floor(np.log10(table["frequency"])) - 2)
-        written = (table["frequency"] / step).round() * step
-        cycles = cycles.add(table["cycles"].groupby(written).sum(), fill_value=0)
+    for part in events:  # Frequencies are rounded to 3 digits, which bounds the memory.
+        step = 10 ** (np.floor(np.log10(part["frequency"])) - 2)
+        written = (part["frequency"] / step).round() * step
+        cycles = cycles.add(part["cycles"].groupby(written).sum(), fill_value=0)
     middle = cycles.index[np.searchsorted(cycles.cumsum() / cycles.sum(), 0.5)]
     return (
         f"Found {counted(len(events), 'oscillation')} {where}, or {rate:.3g} a minute{suffix}. "
