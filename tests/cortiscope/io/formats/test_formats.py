@@ -421,7 +421,8 @@ def test_real_files_agree_with_their_own_readers(data):
     assert len(expected) == 10
     for name, (sfreq, microvolts) in expected.items():
         recording = cortiscope.read(folder / name)
-        assert (recording.sfreq, recording.gaps) == (sfreq, []), name
+        assert recording.sfreq == sfreq, name
+        assert recording.gaps == [], name
         np.testing.assert_allclose(recording.get_data()[: len(microvolts)], microvolts, 1e-5, 1e-6)
     sines = cortiscope.read(folder / "nwb/datatypes.nwb")
     assert standard_deviations(sines) == pytest.approx([35804.3] * 5, rel=1e-5)
