@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import zipfile
 from pathlib import Path
 
@@ -12,8 +13,10 @@ from hypothesis import strategies as st
 import cortiscope
 from cortiscope.predictor.archive import dumps
 from cortiscope.predictor.migrations import PREDICTOR_VERSION
+from features.stored import PARTS
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "format-1"
+FORMAT_2 = FIXTURES.with_name("format-2")
 SMALL = FIXTURES / "logistic.zip"
 
 
@@ -62,6 +65,48 @@ def test_a_format_1_predictor_of_words_finds_them_as_it_always_has():
 
     expected = pd.read_csv(FIXTURES / "words.csv")
     pd.testing.assert_frame_equal(table, expected, atol=1e-3, check_dtype=False)
+
+
+@pytest.mark.parametrize("name", ["ensemble", "adapted"])
+def test_format_2_opens_and_predicts_as_it_always_has(name):
+    predictor = cortiscope.load(FORMAT_2 / f"{name}.zip")
+    recording = FORMAT_2 / "blinking.edf"
+
+    table = predictor.predict(recording, calibrate=recording if name == "ensemble" else None)
+
+    pd.testing.assert_frame_equal(table, pd.read_csv(FORMAT_2 / f"{name}.csv"), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::cortiscope.InputWarning")
+@pytest.mark.parametrize(
+    ("name", "recording", "options"),
+    [
+        ("epilepsy", "implant.edf", {}),
+        ("sources", "cap.edf", {}),
+        (
+            "words",
+            "speech.npy",
+            {"sfreq": 1000, "unit": "uV", "rename": {n: f"A{n}" for n in "123"}},
+        ),
+    ],
+)
+def test_format_2_predicts_as_the_format_1_predictor_that_it_was_saved_from(
+    name, recording, options
+):
+    table = cortiscope.load(FORMAT_2 / f"{name}.zip").predict(FIXTURES / recording, **options)
+
+    expected = pd.read_csv(FIXTURES / f"{name}.csv")
+    pd.testing.assert_frame_equal(table, expected, atol=1e-3, check_dtype=False)
+
+
+def test_every_kind_of_part_is_in_a_fixture():
+    kinds = set()
+    for path in FORMAT_2.glob("*.zip"):
+        cortiscope.load(path)
+        document = zipfile.ZipFile(path).read("predictor.json").decode()
+        kinds |= set(re.findall(r'"@part": "(\w+)"', document))
+
+    assert kinds == set(PARTS)
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.zip")), ids=lambda path: path.stem)
