@@ -19,7 +19,7 @@ FEATURES = "envelopes"
 # How a network is described, both before and after its export.
 ENVELOPE_NETWORK = "a compact network of rhythms' envelopes"
 SPEECH_NETWORK = "a network that decodes speech"
-OWN_NETWORK = "a researcher's own network"
+USER_NETWORK = "a researcher's own network"
 _STANDARD_DOMAINS = ("", "ai.onnx")
 # These operators repeat for as long as the graph likes, or load further libraries.
 _REFUSED_OPERATORS = (
@@ -68,7 +68,7 @@ class OnnxExtractor:
 
     @property
     def description(self) -> str:
-        return ENVELOPE_NETWORK if self.axes[0] == "branch" else OWN_NETWORK
+        return ENVELOPE_NETWORK if self.axes[0] == "branch" else USER_NETWORK
 
     @property
     def axes(self) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
-from cortiscope.io.tables import MOST_MANIFEST_ROWS, column_name, read_table
+from cortiscope.io.tables import MAX_MANIFEST_ROWS, column_name, read_table
 from cortiscope.io.text import is_missing, parse_number
 from cortiscope.io.wording import listed, p_value
 from cortiscope.predictor.predictor import Predictor
@@ -121,7 +121,7 @@ def read_roster(
     if path.is_dir():
         raise InputError(f"{path} is a folder. Draft a manifest of it with `cortiscope manifest`.")
     extra_columns = [column_name(name) for name in (*used, *(column for column, _ in where))]
-    table = read_table(path, [*COLUMNS, *extra_columns], MOST_MANIFEST_ROWS, encoding)
+    table = read_table(path, [*COLUMNS, *extra_columns], MAX_MANIFEST_ROWS, encoding)
     study = study_from_table(table, path, Labelling(optional=True, encoding=encoding))
     study.refuse()
     study = study.with_channels(rename, use_bad_channels)

@@ -20,7 +20,7 @@ from cortiscope.experiments.uris import without_secrets
 from cortiscope.io.outputs import csv_bytes, json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.progress import say
-from cortiscope.io.tables import MOST_MANIFEST_ROWS, read_table
+from cortiscope.io.tables import MAX_MANIFEST_ROWS, read_table
 from cortiscope.io.wording import listed
 from cortiscope.predictor import archive
 from cortiscope.predictor.library import load, predictor_files
@@ -162,7 +162,7 @@ def _event_files(settings: RunConfig) -> list[Path]:
     encoding = str(settings.data.get("encoding") or "utf-8")
     try:
         with warnings.catch_warnings(action="ignore"):
-            lines = read_table(manifest, COLUMNS, MOST_MANIFEST_ROWS, encoding).lines
+            lines = read_table(manifest, COLUMNS, MAX_MANIFEST_ROWS, encoding).lines
     except InputError:  # Reading the study will say what is wrong with it.
         return []
     cells = {line.cells["events"] for line in lines if "events" in line.cells}

@@ -27,7 +27,7 @@ from cortiscope.io.wording import listed
 from features.errors import InputError, warn
 
 # These limits lie far above real use.
-MOST_MANIFEST_ROWS = 100_000
+MAX_MANIFEST_ROWS = 100_000
 _MAX_EVENT_ROWS = 1_000_000
 _MAX_TITLE_ROWS = 50
 _MAX_UNPACKED_BYTES = 2**30

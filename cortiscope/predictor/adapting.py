@@ -22,8 +22,8 @@ from decoders.inference import subsample_to_fit_memory
 from decoders.statistics.scores import scores
 from features.errors import InputError, warn
 
-_FEWEST_WINDOWS = 8
-_MOST_WINDOWS = 2000
+_MIN_WINDOWS = 8
+_MAX_WINDOWS = 2000
 
 
 def adapt_without_labels(
@@ -70,14 +70,14 @@ def adapt_with_labels(predictor: Predictor, person: str, study: Study) -> Predic
     trained, _ = trained_rows(study, predictor)
     examples = cut(study, pipeline, names, calibrated=False).examples
     sizes = np.bincount(examples.strata, minlength=len(predictor.classes))
-    if sizes.min() < _FEWEST_WINDOWS:
+    if sizes.min() < _MIN_WINDOWS:
         raise InputError(
             f"{study.name} gives {counted(int(sizes.min()), 'usable window')} of "
-            f"{names[sizes.argmin()]}, and adapting needs {_FEWEST_WINDOWS} of each of: "
+            f"{names[sizes.argmin()]}, and adapting needs {_MIN_WINDOWS} of each of: "
             f"{listed(names)}. Record more."
         )
     sample = subsample_to_fit_memory(predictor.decoder.members[0].extract, examples)
-    examples = examples.subset(sample[:: -(-len(sample) // _MOST_WINDOWS)])
+    examples = examples.subset(sample[:: -(-len(sample) // _MAX_WINDOWS)])
     decoders = predictor.decoder, predictor.baseline
     features = [
         LabelledFeatures(decoder.extract(examples.windows), examples.labels, examples.metadata)

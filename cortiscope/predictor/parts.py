@@ -50,7 +50,7 @@ PART_MODULES = (
 """Loading imports these, and nothing that a file names."""
 
 _KIND = "@part"
-_MOST_PARTS = 256
+_MAX_PARTS = 256
 # With a limit on its length, pydantic also refuses text that cannot be written as UTF-8.
 _STRICT = ConfigDict(strict=True, allow_inf_nan=False, str_max_length=2**25)
 
@@ -87,7 +87,7 @@ def unpack(data: Any) -> Any:
     for module in PART_MODULES:
         import_module(module)
     value = _build(data)
-    require(sum(1 for _ in _all_parts(value)) <= _MOST_PARTS, "number of parts")
+    require(sum(1 for _ in _all_parts(value)) <= _MAX_PARTS, "number of parts")
     return value
 
 

@@ -40,7 +40,7 @@ from features.stored import Key, part, require
 
 _SUSPICIOUS_GAIN = 5.0
 _FEW_CALIBRATION_SECONDS = 30.0
-_MOST_SAMPLED_VALUES = 2**23
+_MAX_SAMPLED_VALUES = 2**23
 
 Observer = Callable[[Array, Array], None]
 """Is called with the onsets and the BAFs of each batch's usable windows."""
@@ -358,7 +358,7 @@ class _EvenSample:
         self.parts.append([features[kept].copy() for features in extracted])
         self.count += len(extracted[0])
         size = sum(features[0].size for features in extracted)
-        if self.count // self.stride * size > _MOST_SAMPLED_VALUES:
+        if self.count // self.stride * size > _MAX_SAMPLED_VALUES:
             self.parts = [[features[::2].copy() for features in self.whole()]]
             self.stride *= 2
 

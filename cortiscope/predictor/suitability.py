@@ -12,7 +12,7 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies import checks
 from cortiscope.studies.checks import faults_by_file, files_in_other_units
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.copies import FEWEST_MATCHES, recording_fingerprint
+from cortiscope.studies.copies import MIN_MATCHES, recording_fingerprint
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.subjects import name_key
 from decoders.inference import decode
@@ -91,7 +91,7 @@ def trained_rows(study: Study, predictor: Predictor) -> tuple[list[Row], set[str
         hashes = fingerprint.hashes
         known = np.searchsorted(stored, hashes, "right") > np.searchsorted(stored, hashes)
         same_file = bool({fingerprint.digest, recording.digest} & set(card.recordings))
-        located = known.sum() >= FEWEST_MATCHES
+        located = known.sum() >= MIN_MATCHES
         if same_file or located:
             subjects.update(row.subject for row in rows)
             # A file may have been used only in part. Without hashes, nothing says which part.

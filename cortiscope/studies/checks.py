@@ -24,7 +24,7 @@ from features.errors import InputError, InputWarning, warn
 
 # Units differ by a thousand, and the recordings of one study by up to about twenty.
 _RECORDING_RATIO = 100.0
-_MOST_FILES_NAMED = 200
+_MAX_FILES_NAMED = 200
 _UNITS_BY_POWER = {2: "V", 1: "mV", 0: "uV", -1: "nV"}
 
 
@@ -171,7 +171,7 @@ def faults_by_file(study: Study, find_fault: Callable[[Recording], str | None]) 
         if fault := find_fault(recording):
             paths[fault].append(path)
     for fault, names in paths.items():
-        yield f"{listed(names, _MOST_FILES_NAMED)}: {fault}"
+        yield f"{listed(names, _MAX_FILES_NAMED)}: {fault}"
 
 
 def files_in_other_units(study: Study, channels: Sequence[str]) -> Iterator[str]:

@@ -24,7 +24,7 @@ from features.errors import InputError, warn
 from features.quality import OK, REASONS
 
 _SLIGHT_LOSS_SHARE = 0.05
-_MOST_SEPARATE_WARNINGS = 3
+_MAX_SEPARATE_WARNINGS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ def _report_losses(study: Study, windows: RowWindows) -> None:
         for path, counts in qualities.items()
         if 0 < counts.total() - counts[OK] <= _SLIGHT_LOSS_SHARE * counts.total()
     ]
-    if len(slight) <= _MOST_SEPARATE_WARNINGS:
+    if len(slight) <= _MAX_SEPARATE_WARNINGS:
         slight = []
     for path, channels in faults.items():
         if path not in slight:

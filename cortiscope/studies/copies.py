@@ -21,7 +21,7 @@ from cortiscope.io.recording import Recording
 from cortiscope.studies.study import Row, Study
 from features.arrays import Array, standardised
 
-FEWEST_MATCHES = 3
+MIN_MATCHES = 3
 """So many shared hashes show that two recordings share samples."""
 
 # A predictor stores hashes, so a change to any of these constants makes it forget its recordings.
@@ -29,17 +29,17 @@ _SMOOTHING_SD_SECONDS = 0.01  # It removes the mains, and most of what rounding 
 _PEAK_DISTANCE_SECONDS = 0.125
 _INTERVAL_STEP_SECONDS = 0.025
 _PEAKS_IN_A_HASH = 16
-_FEWEST_PEAKS = 8
+_MIN_PEAKS = 8
 _COMPARED_LAGS = (1, 2, 3)
-_LEAST_MOVING_SHARE = 0.05
+_MIN_MOVING_SHARE = 0.05
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
-_MOST_HASHES = 8192
-_MOST_STORED_HASHES = 2**17
-_FEWEST_STORED_HASHES = 64
+_MAX_HASHES = 8192
+_MAX_STORED_HASHES = 2**17
+_MIN_STORED_HASHES = 64
 _BLOCK_SAMPLES = 2**18
 _COMPARED_VALUES = 2**22
-_LEAST_CORRELATION = 0.999
+_MIN_CORRELATION = 0.999
 _computed: "WeakKeyDictionary[Recording, dict[tuple[str, ...], Fingerprint]]" = WeakKeyDictionary()
 
 
@@ -107,7 +107,7 @@ def hash_samples(study: Study, channels: Sequence[str]) -> SampleHashes:
         digests.add(fingerprint.digest or "")
         inside = fingerprint.between(row.start, row.stop)
         hashes.setdefault(row.recording, []).append(fingerprint.hashes[inside])
-    room = max(_MOST_STORED_HASHES // len(hashes), _FEWEST_STORED_HASHES)
+    room = max(_MAX_STORED_HASHES // len(hashes), _MIN_STORED_HASHES)
     smallest = [np.sort(np.concatenate(parts))[:room] for parts in hashes.values()]
     return SampleHashes(sorted(digests - {""}), np.unique(np.concatenate(smallest)))
 
@@ -137,7 +137,7 @@ def _fingerprint(recording: Recording, channels: Sequence[str]) -> Fingerprint:
         digest.update(signs.tobytes())
         moves |= bool(signs.any())
         for trace_peaks, slope in zip(peaks, slopes, strict=True):
-            if np.count_nonzero(slope) < _LEAST_MOVING_SHARE * len(slope):
+            if np.count_nonzero(slope) < _MIN_MOVING_SHARE * len(slope):
                 continue  # A trigger channel may take the same steps in different people.
             block = _peaks(signal.oaconvolve(slope, kernel, "same"), distance)
             block[0] += start
@@ -146,7 +146,7 @@ def _fingerprint(recording: Recording, channels: Sequence[str]) -> Fingerprint:
     hashes, places = np.concatenate(
         [_hashes(np.hstack(trace_peaks), sfreq) for trace_peaks in peaks], axis=1
     )
-    smallest = np.unique(hashes, return_index=True)[1][:_MOST_HASHES]
+    smallest = np.unique(hashes, return_index=True)[1][:_MAX_HASHES]
     kept = smallest[np.argsort(places[smallest])]
     times = _times(derived, places[kept].astype(int))
     return Fingerprint(digest.hexdigest() if moves else None, hashes[kept], times)
@@ -170,7 +170,7 @@ def _peaks(slope: Array, distance: int) -> Array:
 def _hashes(peaks: Array, sfreq: float) -> Array:
     """Return (2, runs): the hash of each run of peaks that no formula repeats, and its middle."""
     size = min(peaks.shape[1], _PEAKS_IN_A_HASH)
-    if size < _FEWEST_PEAKS:
+    if size < _MIN_PEAKS:
         return np.empty((2, 0), np.uint64)
     places, heights, turns = sliding_window_view(peaks, size, axis=1)
     intervals = np.floor(np.diff(places) / (_INTERVAL_STEP_SECONDS * sfreq))
@@ -205,7 +205,7 @@ def _rows_with_shared_samples(
         inside = fingerprint.between(row.start, row.stop)
         hashes.append(fingerprint.hashes[inside])
         times.append(fingerprint.times[inside])
-        if fingerprint.digest and len(hashes[-1]) < FEWEST_MATCHES:  # too short for hashes
+        if fingerprint.digest and len(hashes[-1]) < MIN_MATCHES:  # too short for hashes
             first = short_rows.setdefault((fingerprint.digest, row.start), row)
             if first is not row:
                 yield first, row, 0.0
@@ -217,7 +217,7 @@ def _rows_with_shared_samples(
     shifts = pd.Series(seconds[later] - seconds[earlier]).groupby(
         [row_ids[earlier], row_ids[later]]
     )
-    for (original, copy), shift in shifts.median()[shifts.size() >= FEWEST_MATCHES].items():
+    for (original, copy), shift in shifts.median()[shifts.size() >= MIN_MATCHES].items():
         yield rows[original], rows[copy], shift
 
 
@@ -232,4 +232,4 @@ def _is_exact_copy(original: Row, copy: Row, shift: float, channels: Sequence[st
     signals = first.get_data(start, stop), second.get_data(start + shift, stop + shift)
     length = min(samples.shape[1] for samples in signals)
     before, after = (standardised(np.nan_to_num(samples[:, :length]).T) for samples in signals)
-    return bool((np.square(before - after).mean(axis=0) < 2 * (1 - _LEAST_CORRELATION)).all())
+    return bool((np.square(before - after).mean(axis=0) < 2 * (1 - _MIN_CORRELATION)).all())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.tables import MOST_MANIFEST_ROWS, Table, read_table
+from cortiscope.io.tables import MAX_MANIFEST_ROWS, Table, read_table
 from cortiscope.io.text import check_encoding
 from cortiscope.io.wording import listed
 from cortiscope.studies.bids import bids_table
@@ -24,7 +24,7 @@ from cortiscope.studies.simulate.speech import WORDS
 from cortiscope.studies.study import COLUMNS, Study
 from features.errors import InputError, check_choice, warn
 
-_MOST_SOURCES = 256
+_MAX_SOURCES = 256
 
 
 @dataclass
@@ -114,7 +114,7 @@ class ManifestData(Data):
                 f"{path} is a folder. Use data=bids for a BIDS dataset, or draft a manifest with "
                 "`cortiscope manifest`."
             )
-        return read_table(path, COLUMNS, MOST_MANIFEST_ROWS, self.encoding)
+        return read_table(path, COLUMNS, MAX_MANIFEST_ROWS, self.encoding)
 
     def _read(self, with_audio: bool = False, labels_optional: bool = False) -> Study:
         path = Path(self.path).expanduser()
@@ -282,13 +282,13 @@ def _parse_sources(value: Any) -> Any:
         numbers = isinstance(place, list) and all(type(mm) in (int, float) for mm in place)
         return numbers and len(place) == 3 and all(map(math.isfinite, place))
 
-    if type(value) is int and 1 <= value <= _MOST_SOURCES:
+    if type(value) is int and 1 <= value <= _MAX_SOURCES:
         return value
     places = [value] if is_position(value) or not isinstance(value, list) else value
     valid = all(isinstance(place, str) or is_position(place) for place in places)
-    if len(places) > _MOST_SOURCES or not valid:
+    if len(places) > _MAX_SOURCES or not valid:
         raise InputError(
-            f"data.sources must be a number of places up to {_MOST_SOURCES}, electrodes as in "
+            f"data.sources must be a number of places up to {_MAX_SOURCES}, electrodes as in "
             f"[C3,C4], or positions in mm as in [[-40,10,90]], not {value}."
         )
     return places

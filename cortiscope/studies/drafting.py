@@ -14,7 +14,7 @@ from cortiscope.io.formats.choice import recordings_in
 from cortiscope.io.formats.shared import NoRateError
 from cortiscope.io.progress import track
 from cortiscope.io.readers import read
-from cortiscope.io.tables import MOST_MANIFEST_ROWS
+from cortiscope.io.tables import MAX_MANIFEST_ROWS
 from cortiscope.io.text import check_encoding
 from cortiscope.io.wording import listed
 from features.errors import InputError, warn
@@ -25,8 +25,8 @@ _SUBJECT = re.compile(
 )
 _SESSION = re.compile(r"(?<![a-z])(?:ses(?:s|sion)?|day|night|visit)[-_ ]?\d+", re.I)
 _EVENTS = re.compile(r"[-_. ]?(events?|hypno(gram)?|annot(ations?)?|stages?|markers?)$", re.I)
-_MOST_LABELS = 8
-_MOST_STEPS_UP = 2
+_MAX_LABELS = 8
+_MAX_STEPS_UP = 2
 
 
 def draft_manifest(
@@ -41,8 +41,8 @@ def draft_manifest(
         raise InputError(f"{folder} is no folder. Give the one that holds the recordings.")
     parser = _compile_pattern(pattern) if pattern else None
     files = recordings_in(folder)
-    if len(files) > MOST_MANIFEST_ROWS:
-        raise InputError(f"{folder} has over {MOST_MANIFEST_ROWS:,} recordings. Give a part of it.")
+    if len(files) > MAX_MANIFEST_ROWS:
+        raise InputError(f"{folder} has over {MAX_MANIFEST_ROWS:,} recordings. Give a part of it.")
     event_files = [path for path in files if _holds_events(path, encoding)]
     paths = [path for path in files if path not in event_files]
     rows, names, unmatched = [], [], []
@@ -143,7 +143,7 @@ def _guess_labels(rows: list[dict[str, str]], names: list[str]) -> None:
     ]
     pairs = {(label, row["subject"]) for label, row in zip(labels, rows, strict=True)}
     people = Counter(label for label, _ in pairs)
-    if "" not in people and 2 <= len(people) <= _MOST_LABELS and min(people.values()) > 1:
+    if "" not in people and 2 <= len(people) <= _MAX_LABELS and min(people.values()) > 1:
         for row, label in zip(rows, labels, strict=True):
             row["label"] = label
 
@@ -201,6 +201,6 @@ def _relative(path: Path, home: Path) -> str:
         name = Path(os.path.relpath(path.parent.resolve() / path.name, home.resolve())).as_posix()
     except ValueError:  # on another drive
         return str(path.absolute())
-    if Path(name).parts.count("..") > _MOST_STEPS_UP:
+    if Path(name).parts.count("..") > _MAX_STEPS_UP:
         return str(path.absolute())
     return f"./{name}" if name[0] in "=+-@~" else name  # A spreadsheet would run it.

@@ -23,7 +23,7 @@ from cortiscope.studies.subjects import resolve_similar_names, similar_spellings
 from features.errors import InputError, warn
 
 _SET_OFFSET = "To set the offset, use data.offset or events_offset."
-_MOST_LENGTHS_PAST_THE_END = 10
+_MAX_LENGTHS_PAST_THE_END = 10
 _SYNONYMS = {
     "end": "stop",
     "begin": "start",
@@ -294,7 +294,7 @@ def _span(recording: Recording, start: float | None, stop: float | None) -> tupl
             f"Nothing of {recording.name}, which lasts {end:g} s, lies from {begin:g} s to "
             f"{until:g} s. Correct start and stop, which are in seconds."
         )
-    if until > _MOST_LENGTHS_PAST_THE_END * end:
+    if until > _MAX_LENGTHS_PAST_THE_END * end:
         raise InputError(
             f"{recording.name} lasts {end:g} s, so its stop of {until:g} may be in milliseconds or "
             "samples. Give start and stop in seconds, or leave stop empty for the end."

@@ -27,8 +27,8 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 # With fewer, the average is no neutral reference: it takes away much of the signal.
-_FEWEST_FOR_AVERAGE = 16
-_FEWEST_SAMPLES = 8
+_MIN_FOR_AVERAGE = 16
+_MIN_SAMPLES = 8
 # No brain signal falls by 30 dB within an octave. The band ends 12 dB down such a cliff.
 _CLIFF_POWER_RATIO = 10**-3.0
 _EDGE_POWER_RATIO = 10**-1.2
@@ -215,7 +215,7 @@ def _named_reference(data: Data) -> list[str]:
 
 def _reference(data: Data, electrodes: list[str], scalp: bool) -> list[str]:
     """Return the reference for the inputs that are single electrodes. In a pair it cancels."""
-    dense = scalp and len(electrodes) >= _FEWEST_FOR_AVERAGE
+    dense = scalp and len(electrodes) >= _MIN_FOR_AVERAGE
     if data.reference == "average" or (data.reference == "auto" and dense):
         if len(electrodes) < 2:
             raise InputError(
@@ -309,7 +309,7 @@ def _check_distinct(channels: Sequence[str], recording: Recording) -> None:
 
 def _check_times(pipeline: Pipeline) -> None:
     slowest = min(sampling.sfreq for sampling in pipeline.samplings)
-    if (samples := pipeline.samples_at(slowest)) < _FEWEST_SAMPLES:
+    if (samples := pipeline.samples_at(slowest)) < _MIN_SAMPLES:
         raise InputError(
             f"data.window={pipeline.window:g} s holds only {samples} samples. Lengthen it."
         )

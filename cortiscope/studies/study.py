@@ -16,8 +16,8 @@ COLUMNS = (
 )
 """The columns of a manifest that cortiscope interprets. Any further ones are covariates."""
 
-_MOST_FAULTS_SHOWN = 40
-_FEWEST_REPEATS_JOINED = 3
+_MAX_FAULTS_SHOWN = 40
+_MIN_REPEATS_JOINED = 3
 _MEETING_GAP = 1e-3
 """The most seconds between two rows that still meet."""
 
@@ -130,7 +130,7 @@ class Study:
         if not faults:
             return
         lines = self._join_repeated(faults)
-        shown = ["- " + fault.replace("\n", " ") for fault in lines[:_MOST_FAULTS_SHOWN]]
+        shown = ["- " + fault.replace("\n", " ") for fault in lines[:_MAX_FAULTS_SHOWN]]
         if len(lines) > len(shown):
             shown.append(f"- and {len(lines) - len(shown)} more")
         raise InputError("\n".join([f"{self.name} has {counted(len(faults), 'fault')}:", *shown]))
@@ -144,7 +144,7 @@ class Study:
             alike.setdefault(cause.removeprefix(names.get(place, "")) or fault, []).append(fault)
         lines = []
         for first, *others in alike.values():
-            if len(others) < _FEWEST_REPEATS_JOINED:
+            if len(others) < _MIN_REPEATS_JOINED:
                 lines += [first, *others]
             else:
                 places = listed((fault.partition(": ")[0] for fault in others), 12)

@@ -17,7 +17,7 @@ from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks.exporting import applied, onnx_of
 from decoders.networks.learner import InitialState, Learner, balanced_weights
 from decoders.networks.stages import fit_name, inner_fold, run_stage
-from decoders.onnx_parts import FEATURES, OWN_NETWORK, Graph, OnnxExtractor
+from decoders.onnx_parts import FEATURES, USER_NETWORK, Graph, OnnxExtractor
 from decoders.training import Schedule, Training
 from features.arrays import Array, Windows, evenly, standardised
 from features.errors import InputError
@@ -36,7 +36,7 @@ class TrainedModule:
 
     @property
     def description(self) -> str:
-        return OWN_NETWORK
+        return USER_NETWORK
 
     @property
     def axes(self) -> tuple[str, ...]:

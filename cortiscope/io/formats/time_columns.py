@@ -31,16 +31,23 @@ CLOCK = re.compile(
 )
 _UNIT_BY_SECONDS = {1.0: "seconds", 1e-3: "ms", 1e-6: "µs", 1e-9: "ns"}
 _SECONDS_A_DAY = 86400.0
+# Numbers between these, the years 1989 and 2096, are taken for Unix times.
+_MIN_UNIX_SECONDS = 6e8
+_MAX_UNIX_SECONDS = 4e9
+_MIN_VALUES = 9
+"""With fewer, a column of times cannot be told from a signal."""
 
 
 def is_unix_time(values: Array) -> bool:
-    """Tell whether numbers mostly rise, and are as large as Unix times since 1989."""
-    return len(values) > 8 and bool(np.median(values) > 6e8 and np.mean(np.diff(values) < 0) < 0.25)
+    """Tell whether three quarters of the numbers rise, and they are as large as Unix times."""
+    if len(values) < _MIN_VALUES:
+        return False
+    return bool(np.median(values) > _MIN_UNIX_SECONDS and np.mean(np.diff(values) < 0) < 0.25)
 
 
 def keeps_time(values: Array) -> bool:
     """Tell whether numbers rise as evenly as times do, though rounded, jittered or with a gap."""
-    if len(values) < 9 or not np.isfinite(values).all():
+    if len(values) < _MIN_VALUES or not np.isfinite(values).all():
         return False
     if is_unix_time(values):
         return True
@@ -48,6 +55,7 @@ def keeps_time(values: Array) -> bool:
     rises = values[lag:] - values[:-lag]
     rise = np.median(rises)
     usual = rises[np.abs(rises - rise) < 0.3 * rise]
+    # Three quarters of the rises must be near the median one, and few steps may go backwards.
     if len(usual) < 0.75 * len(rises) or np.mean(steps < 0) > 0.15:
         return False
     # Errors of timing do not add up from sample to sample, as the waves on a drifting channel do.
@@ -74,7 +82,7 @@ def seconds_per_unit(
     if unix := [
         fraction
         for fraction in _UNIT_BY_SECONDS
-        if 6e8 < values[0] * fraction < 4e9 and step * fraction <= 2
+        if _MIN_UNIX_SECONDS < values[0] * fraction < _MAX_UNIX_SECONDS and step * fraction <= 2
     ]:
         return unix[0]
     if step < 1e-6:  # Excel and MATLAB count dates in days.
@@ -92,6 +100,7 @@ def seconds_per_unit(
             f"{request.path}: its column {title} rises by 1, which may count samples or "
             "milliseconds. Give the rate with --sfreq, or in the manifest's sfreq column."
         )
+    # The largest unit that gives a rate above 2.5 Hz. Seconds at 40 Hz to 50 kHz need no warning.
     scale = next(
         (fraction for fraction in _UNIT_BY_SECONDS if step * fraction < 0.4), min(_UNIT_BY_SECONDS)
     )

@@ -1,4 +1,7 @@
-"""The speech network: a front end, an LSTM that decodes sound, and a word classifier."""
+"""The speech network: a front end, an LSTM that decodes sound, and a word classifier.
+
+It follows section 5.2 of Ossadtchi's dissertation (2022).
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -112,7 +115,8 @@ class Classifier(nn.Module):
 
 
 class SpeechNet(nn.Module):
-    """Lengths are in samples. With a `size` of 0, it decodes no sound."""
+    """`taps`, `smooth` and `stride` are the samples in a band-pass filter, in an envelope's smoother,
+    and between two of the LSTM's `steps`. `size` counts the values of the sound, and may be 0."""
 
     scale: Tensor
 

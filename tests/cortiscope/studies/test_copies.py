@@ -8,7 +8,7 @@ from scipy.signal import resample_poly, square
 
 import cortiscope
 from cortiscope.io.samples import from_array
-from cortiscope.studies.copies import FEWEST_MATCHES, recording_fingerprint
+from cortiscope.studies.copies import MIN_MATCHES, recording_fingerprint
 from cortiscope.studies.subjects import name_key
 from tests.helpers import NAMES, eeg, tone
 
@@ -34,7 +34,7 @@ def test_ten_seconds_are_known_in_any_unit_and_after_rounding(seed, channels, fi
 
     crop = gain * np.round(signal[:, first : first + 10 * 256] + offset, 2)
 
-    assert shared(hashes_of(signal), hashes_of(crop)) >= FEWEST_MATCHES
+    assert shared(hashes_of(signal), hashes_of(crop)) >= MIN_MATCHES
 
 
 def test_a_copy_is_known_at_another_rate_and_against_another_reference(rng):

@@ -293,7 +293,7 @@ def test_one_clear_decimal_comma_settles_the_others(tmp_path):
 
 
 def test_too_many_rows_are_refused_before_any_file_is_opened(tmp_path, monkeypatch):
-    monkeypatch.setattr("cortiscope.studies.data.MOST_MANIFEST_ROWS", 1000)
+    monkeypatch.setattr("cortiscope.studies.data.MAX_MANIFEST_ROWS", 1000)
     path = write_manifest(tmp_path, "path,subject,label", *["none.edf,1,x"] * 1001)
 
     with pytest.raises(InputError, match="limit of 1,000"):
