@@ -115,8 +115,8 @@ class Classifier(nn.Module):
 
 
 class SpeechNet(nn.Module):
-    """`taps`, `smooth` and `stride` are the samples in a band-pass filter, in an envelope's smoother,
-    and between two of the LSTM's `steps`. `size` counts the values of the sound, and may be 0."""
+    """`taps`, `smooth` and `stride` are the samples in a band-pass filter, in a smoother, and
+    between two of the LSTM's `steps`. `size` counts the values of the sound, and may be 0."""
 
     scale: Tensor
 
