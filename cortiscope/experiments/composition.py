@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import yaml
 from hydra import compose, initialize_config_dir
 from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.config_store import ConfigStore
@@ -28,6 +27,7 @@ from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from yaml import MarkedYAMLError
 
 from cortiscope.experiments.uris import redacted_yaml, without_secrets
 from cortiscope.io.installation import import_extra
@@ -140,7 +140,7 @@ class Composer:
                     yield
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(explain_error(error, self.command)) from error
-        except yaml.MarkedYAMLError as error:
+        except MarkedYAMLError as error:
             mark = error.context_mark or error.problem_mark
             place = f"{mark.name}, line {mark.line + 1}" if mark else "A config"
             raise InputError(f"{place} is no valid YAML: {error.problem}. Correct it.") from error

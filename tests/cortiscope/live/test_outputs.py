@@ -69,9 +69,11 @@ def test_a_closed_terminal_does_not_cost_the_report(cli, monkeypatch, rng, undra
 
     monkeypatch.setattr(Session, "step", hung_up)
     words = ("--replay=poor.edf", "--speed=0", "--protocol=p.yaml", "--report=r.html")
+    handler = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests may run under nohup.
     try:
         done = cli(*REPLAY[:2], *words, "--out=live.csv")
     finally:
+        signal.signal(signal.SIGHUP, handler)
         monkeypatch.setattr(sys, "stderr", sys.__stderr__)
         os.dup2(kept, 1)
         os.close(kept)

@@ -55,7 +55,7 @@ def planted(tmp_path_factory):
 
 def planned(planted, **settings):
     study = read_manifest(planted.manifest)
-    model = SimpleNamespace(samplings=lambda *_: [Sampling(100.0, 40.0)])
+    model = SimpleNamespace(samplings=lambda *_: [Sampling(100.0, 40.0)], signal_steps=[])
     pipeline = with_source_inputs(
         study, Data(**settings), plan_pipeline(study, Data(**settings), model)
     )
