@@ -185,6 +185,7 @@ def _evidence(person: LabelledFeatures) -> Array:
     """Weigh the classes equally, and overlapping windows as the time that they span."""
     metadata = person.metadata
     steps = np.abs(np.diff(metadata.start))
+    steps = steps[steps > 0]  # Windows of two recordings may start at the same time.
     share = (
         min(np.median(steps) / np.median(metadata.stop - metadata.start), 1) if len(steps) else 1
     )

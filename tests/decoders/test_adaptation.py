@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
@@ -91,3 +93,15 @@ def test_a_correction_for_a_target_is_ridge_regression_under_its_prior(rng):
 
     expected = Ridge(alpha=40 / 3.0).fit(z, truth.ravel()).predict(z)
     np.testing.assert_allclose(known.outputs(adapted).ravel(), expected)
+
+
+@pytest.mark.filterwarnings("error")
+def test_clips_of_one_window_each_count_as_evidence(rng):
+    known = labelled(*person(rng, 60, 5, size=12))
+    clips = np.arange(60)
+    metadata = replace(known.metadata, recording=clips, start=0.0 * clips, stop=np.ones(60))
+
+    adapted = adapt(reading_the_first(), known._replace(metadata=metadata))
+
+    later = labelled(*person(rng, 2000, 5, size=12))
+    assert scores(later.labels, later.outputs(adapted))["auc"] > 0.8
