@@ -252,10 +252,11 @@ def _outlying_channels(
 
     For an eye or heart channel the median probe decides, since it is far quieter between blinks.
     """
+    derived = recording.derived(channels).channels if channels else ()
     outlying = {}
-    for name, column in zip(channels, ratios.T, strict=True):
+    for name, channel, column in zip(channels, derived, ratios.T, strict=True):
         live = column[np.isfinite(column)]
-        if len(live) and recording.derived([name]).channels[0].type in AUXILIARY_TYPES:
+        if len(live) and channel.type in AUXILIARY_TYPES:
             live = np.median(live, keepdims=True)
         if len(live) and (live.min() > UNIT_RATIO or live.max() < 1 / UNIT_RATIO):
             outlying[name] = float(np.median(live))
