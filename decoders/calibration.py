@@ -119,12 +119,15 @@ def typical_spread(outputs: Array, labels: Array, subjects: Array, hop: float) -
     return Spread(of_windows, of_means, averaged) if of_means > 0 else None
 
 
+def log_odds(probabilities: Array) -> Array:
+    """Return the log odds of each class, along the last axis, against the classes' mean."""
+    logs = np.log(np.maximum(probabilities, _MIN_PROBABILITY))
+    return logs - logs.mean(axis=-1, keepdims=True)
+
+
 def _unbounded(outputs: Array, continuous: bool) -> Array:
     """Probabilities become log odds: a confident model's would swing from 0 to 1 on noise alone."""
-    if continuous:
-        return outputs
-    logs = np.log(np.maximum(outputs, _MIN_PROBABILITY))
-    return logs - logs.mean(axis=1, keepdims=True)
+    return outputs if continuous else log_odds(outputs)
 
 
 def _deviation(values: Array, averaged: int) -> float:

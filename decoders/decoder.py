@@ -227,14 +227,13 @@ class Decoder:
 
     def features_from(self, extractor: FittedExtractor, extracted: Sequence[Array]) -> Array:
         """Pick one extractor's features from what `extract` gave, centred if its member is."""
-        for member, features in zip(self.members, extracted, strict=True):
-            if extractor in member.extractors:
-                for transform in member.transforms:
-                    if not isinstance(transform, Shift):
-                        break
-                    features = transform(features)
-                return member.split(features)[member.extractors.index(extractor)]
-        raise ValueError("The decoder has no such extractor.")
+        member = self.member_with(extractor)
+        features = extracted[self.members.index(member)]
+        for transform in member.transforms:
+            if not isinstance(transform, Shift):
+                break
+            features = transform(features)
+        return member.split(features)[member.extractors.index(extractor)]
 
     def check(self) -> None:
         require(len(self.weights) == len(self.members), "list of weights")

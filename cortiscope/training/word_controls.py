@@ -8,11 +8,9 @@ import pandas as pd
 
 from cortiscope.io.wording import listed
 from cortiscope.training.word_study import Utterances, ends_of, loudness
-from decoders.chain import Chain
-from decoders.extractors import BandPowers
 from decoders.folds import Split
-from decoders.heads.tuning import TunedHead
 from decoders.preprocessing import Pipeline
+from decoders.presets import Baseline
 from decoders.statistics.permutation import p_value, shuffles_within
 from decoders.validation import cross_validate
 from decoders.windows import SlidingWindows
@@ -178,9 +176,10 @@ def _pause_test(
     if not len(index) or any(len(set(labels[train])) < words for train, _ in folds):
         return None
     windows = replace(examples.windows, starts=starts, samples=int(seconds * pipeline.sfreq))
-    pauses = replace(examples.subset(index), windows=windows, classes=examples.classes[:words])
-    fit = Chain(extractors=[BandPowers()], head=TunedHead(decorrelate=False, may_focus=False)).fit
-    outputs = cross_validate(fit, pauses, [fold for fold in folds if len(fold.test)], seed).outputs
+    classes = examples.classes[:words]
+    pauses = replace(examples.subset(index), windows=windows, classes=classes, speech=None)
+    folds = [fold for fold in folds if len(fold.test)]
+    outputs = cross_validate(Baseline().fit, pauses, folds, seed).outputs
     accuracy, p = _accuracy_test(labels, outputs.argmax(axis=1), seed)
     return PauseTest(accuracy, 1 / words, p, len(index), seconds)
 

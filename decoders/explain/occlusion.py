@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from decoders.calibration import log_odds
 from decoders.decoder import Decoder, Member
 from decoders.examples import Examples
 from decoders.explain.flags import Flag, Sensors, classical_bands, exposure, exposure_flag
@@ -31,7 +32,6 @@ _PASSES = 2
 _MAX_CHANNEL_GROUPS = 32
 _MAX_SAMPLES_AT_ONCE = 2**21
 _WINDOWS_FOR_CALIBRATION = 64
-_MIN_PROBABILITY = 1e-12
 
 
 class Importance(NamedTuple):
@@ -174,8 +174,7 @@ def _importances(
         before, *after = (outputs / scale for outputs in (intact, *occluded))
     else:
         true, donor = np.eye(intact.shape[1])[[labels, donor_labels]]
-        logs = np.log(np.maximum([intact, *occluded], _MIN_PROBABILITY))
-        before, *after = logs - logs.mean(axis=2, keepdims=True)
+        before, *after = map(log_odds, (intact, *occluded))
     true = true - true.mean(axis=0)
     design = np.column_stack([np.ones(len(true)), true])
 

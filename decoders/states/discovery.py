@@ -180,8 +180,7 @@ def fit_bafs(model: Model, examples: Examples, seed: int) -> Member:
 def bafs_in(decoder: Decoder, examples: Examples, seed: int) -> Member:
     """Return the same of a fitted decoder."""
     projection = decoder.extractor_of(Projection)
-    members = (member for member in decoder.members if projection in member.extractors)
-    member = next(members, decoder.members[0])
+    member = decoder.member_with(projection) if projection else decoder.members[0]
     if projection is None:
         examples = examples.at_rate(member.sampling)
         for step in member.signal_steps:
