@@ -76,7 +76,7 @@ class DetectionJob:
         tables = (table.round(6) for table in (scores or detection).tables())
         write_tables(Path(f"{stem}_events.tsv"), tables, "\t", "n/a")
         if self.pages:
-            from cortiscope.reports.detections import detection_report
+            from cortiscope.reports.detectors.page import detection_report
 
             page = detection_report(detection, [*notes, *opened.notes], scores)
             write_atomically(Path(f"{stem}.html"), page.encode())

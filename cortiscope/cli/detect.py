@@ -76,7 +76,7 @@ def run(arguments: Namespace) -> None:
         if writes_more:
             epilepsy_files.write_files(arguments, writer, detection.details)
         if arguments.report:
-            from cortiscope.reports.detections import detection_report
+            from cortiscope.reports.detectors.page import detection_report
 
             writer.write_page(detection_report(detection, notes, scores))
 

@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> None:
         writer.write_table([seizure.table().round(6)], "\t")
         writer.add_summary(seizure.finding, "Networks")
         if arguments.report:
-            from cortiscope.reports.seizure_networks import network_report
+            from cortiscope.reports.detectors.seizure_networks import network_report
 
             name = Path(recording.name).name
             writer.write_page(network_report(seizure, x, electrodes.sfreq, start, name, notes))

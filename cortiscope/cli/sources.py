@@ -82,7 +82,7 @@ def _power(arguments: Namespace) -> ReportMaker:
     print(f"Estimates: {', '.join(to_open)}\nPeaks: {out / 'peaks.csv'}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.source_maps import power_report
+        from cortiscope.reports.sources.maps import power_report
 
         return power_report(
             finding,
@@ -142,7 +142,7 @@ def _group(arguments: Namespace) -> ReportMaker:
     print(f"Estimate: {files[0]}\nPeaks: {out / 'peaks.csv'}\nSubjects: {out / 'subjects.csv'}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.source_maps import GroupInputs, group_report
+        from cortiscope.reports.sources.maps import GroupInputs, group_report
 
         inputs = GroupInputs(arguments.data, heads, activities, arguments.band, arguments.condition)
         return group_report(finding, inputs, group, table, by_subject, arguments.spread, notes)
@@ -176,7 +176,7 @@ def _networks(arguments: Namespace) -> ReportMaker:
     print(f"Networks: {table}\nTime courses: {courses}\nEstimate: {estimate[0]}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.source_networks import source_network_report
+        from cortiscope.reports.sources.networks import source_network_report
 
         return source_network_report(findings, sensor_data, head, arguments.induced, notes)
 
@@ -214,7 +214,7 @@ def _waves(arguments: Namespace) -> ReportMaker:
     print(f"Tables: {', '.join(map(str, paths))}\nEstimates: {', '.join(map(str, estimates))}")
 
     def page(notes: list[str]) -> str:
-        from cortiscope.reports.source_waves import wave_report
+        from cortiscope.reports.sources.waves import wave_report
 
         return wave_report(findings, sensor_data, notes)
 

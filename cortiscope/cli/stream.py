@@ -127,7 +127,7 @@ def run(arguments: Namespace) -> None:
         troubles = [summary] if (summary := incidents.summary()) else []
         page = None
         if loop and arguments.report:
-            from cortiscope.reports.closed_loop import loop_report
+            from cortiscope.reports.loop.page import loop_report
 
             page = loop_report(loop, [*notes, *troubles, *incidents.recent()])
         outputs.conclude([*findings, *troubles], page)

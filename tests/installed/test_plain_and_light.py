@@ -128,7 +128,7 @@ def test_a_light_install_predicts_as_a_full_one_does(light, train, cli, rng, tmp
 def test_a_light_install_imports_its_commands_and_opens_every_kind_of_predictor(light):
     """Loading one decodes noise with it, so this needs all that its predictions do."""
     code = """
-import pkgutil, sys, cortiscope, edfio, openpyxl, cortiscope.reports.detections
+import pkgutil, sys, cortiscope, edfio, openpyxl, cortiscope.reports.detectors.page
 for name in "batch cli detection io live predictor reports.prediction web".split():
     package = pkgutil.resolve_name(f"cortiscope.{name}")
     for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):

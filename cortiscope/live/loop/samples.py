@@ -32,7 +32,7 @@ _QUALITY_WINDOW_SECONDS = 0.5
 class Status(IntEnum):
     """Why a rule is silent at a sample, or `READY` if it may fire. Of several, the lowest counts.
 
-    reports/closed_loop.py has a phrase for each.
+    reports/loop/page.py has a phrase for each.
     """
 
     MISSING = 0

@@ -105,7 +105,7 @@ def run_detector(
         return b"".join(csv_bytes(part.round(6), "\t", not row, "n/a") for row, part in parts)
 
     def page() -> bytes:
-        from cortiscope.reports.detections import detection_report
+        from cortiscope.reports.detectors.page import detection_report
 
         return detection_report(detection, notes).encode()
 

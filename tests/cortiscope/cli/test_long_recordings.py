@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cortiscope.detection import store
-from cortiscope.reports import oscillations
+from cortiscope.reports.detectors import oscillations
 from cortiscope.studies.windower import Windower
 from features.detection import Stretch
 from features.errors import InputError

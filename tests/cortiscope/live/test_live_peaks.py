@@ -12,7 +12,7 @@ from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import Block
 from cortiscope.live.loop.experiment import Experiment
 from cortiscope.live.peaks import LivePeaks
-from cortiscope.reports.closed_loop import loop_report
+from cortiscope.reports.loop.page import loop_report
 from cortiscope.studies.simulate.signals import background, burst
 from features import detect_peak_oscillations
 from tests.helpers import write_edf

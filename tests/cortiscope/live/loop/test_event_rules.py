@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.reports.closed_loop import loop_report
+from cortiscope.reports.loop.page import loop_report
 from cortiscope.studies.simulate.signals import bump, ripple
 from features.epilepsy.coupling import WAVES
 from features.epilepsy.reference import Reference

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 from cortiscope.live.loop.protocol import ProtocolStage
-from cortiscope.reports import loop_statistics
-from cortiscope.reports.closed_loop import loop_report
+from cortiscope.reports.loop import statistics
+from cortiscope.reports.loop.page import loop_report
 from cortiscope.studies.simulate.signals import background, burst
 from tests.helpers import eeg, write_edf
 
@@ -36,14 +36,14 @@ def test_the_report_finds_bursts_that_come_more_often_but_stay_alike(session, rn
     assert run.onsets("block").tolist() == [0, 12, 24, 36, 48]
     rule = loop.rules["reward"]
     course = rule.measure.hindsight.course()
-    summaries = loop_statistics.burst_summaries(course, 10, loop.protocol.stages)
+    summaries = statistics.burst_summaries(course, 10, loop.protocol.stages)
     assert [stage.rate.value * stage.seconds / 60 for stage in summaries] == pytest.approx(
         [1, 2, 3, 4, 5]
     )
     assert [stage.duration.value for stage in summaries] == pytest.approx([0.6] * 5, abs=0.05)
     assert [stage.amplitude.value for stage in summaries] == pytest.approx([22] * 5, abs=2)
-    assert loop_statistics.measured_delay(rule, course, 0)[0] == pytest.approx(0.3, abs=0.03)
-    assert loop_statistics.threshold_truly_passed(rule, rule.measure, course).mean() > 0.9
+    assert statistics.measured_delay(rule, course, 0)[0] == pytest.approx(0.3, abs=0.03)
+    assert statistics.threshold_truly_passed(rule, rule.measure, course).mean() > 0.9
     assert "the envelope of alpha rose" in page
     assert "Which phase did aim really hit?" in page
     assert "<b>" not in page
@@ -54,15 +54,13 @@ def test_the_reviews_statistics_are_the_textbook_ones():
     values = np.array([1.0, 4.0, 2.0, 6.0])
     stages = [ProtocolStage("", 10 * k, 10 * k + 10, "", False, []) for k in range(4)]
 
-    assert loop_statistics.mean_with_interval(values)[1:] == pytest.approx(
+    assert statistics.mean_with_interval(values)[1:] == pytest.approx(
         tuple(stats.ttest_1samp(values, 0).confidence_interval())
     )
-    change = loop_statistics.trend(
-        stages, [loop_statistics.IntervalEstimate(value) for value in values]
-    )
+    change = statistics.trend(stages, [statistics.IntervalEstimate(value) for value in values])
     assert change.value == pytest.approx(3 * np.polyfit(range(4), values, 1)[0])
     assert change.low < 0 < change.high
-    mean, _, within = loop_statistics.phase_error(np.array([290, 350, 10, 70]), 0)
+    mean, _, within = statistics.phase_error(np.array([290, 350, 10, 70]), 0)
     assert (mean, within) == pytest.approx((0, 0.5), abs=1e-9)
 
 

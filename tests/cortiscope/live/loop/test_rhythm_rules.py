@@ -9,8 +9,8 @@ from cortiscope.live.blocks import Block
 from cortiscope.live.loop.protocol import Rule
 from cortiscope.live.loop.rules import RateLimiter
 from cortiscope.live.loop.samples import Chunk, Status
-from cortiscope.reports import loop_statistics
-from cortiscope.reports.closed_loop import loop_report
+from cortiscope.reports.loop import statistics
+from cortiscope.reports.loop.page import loop_report
 from cortiscope.studies.simulate.signals import background, blinks, burst, rhythm
 from features.errors import InputWarning
 
@@ -82,8 +82,8 @@ def test_a_stimulus_meets_the_phase_and_the_review_says_so(session, rng, path, p
     assert abs(errors.mean()) < 3
     assert errors.std() < 12
     rule = run.loop.rules["r"]
-    hit = loop_statistics.phases_hit(rule, rule.measure.hindsight.course(), latency)
-    assert loop_statistics.phase_error(hit, phase)[0] == pytest.approx(errors.mean(), abs=1.5)
+    hit = statistics.phases_hit(rule, rule.measure.hindsight.course(), latency)
+    assert statistics.phase_error(hit, phase)[0] == pytest.approx(errors.mean(), abs=1.5)
 
 
 @pytest.mark.parametrize("detector", ["cyclic", "peaks"])

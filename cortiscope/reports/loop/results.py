@@ -12,8 +12,8 @@ from cortiscope.live.loop.peak_rule import PeakTrigger
 from cortiscope.live.loop.protocol import ProtocolStage
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.rules import LevelMonitor, PhaseTrigger, RegimenSelector, RippleOutcome
-from cortiscope.reports import loop_statistics
-from cortiscope.reports.loop_statistics import IntervalEstimate
+from cortiscope.reports.loop import statistics
+from cortiscope.reports.loop.statistics import IntervalEstimate
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
@@ -54,11 +54,11 @@ def learning(
     beyond = (values >= (rule.threshold or np.nan)) == (settings.direction == "up")
     beyond = np.where(np.isnan(values), np.nan, 100.0 * beyond)
     followed = (course.times, np.abs(course.values)) if course else (times, values)
-    means = [loop_statistics.mean_within(*followed, stage) for stage in stages]
-    shares = [loop_statistics.mean_within(times, beyond, stage) for stage in stages]
+    means = [statistics.mean_within(*followed, stage) for stage in stages]
+    shares = [statistics.mean_within(times, beyond, stage) for stage in stages]
     counts = np.diff(
         np.searchsorted(
-            loop_statistics.marker_onsets(rule), [(stage.start, stage.stop) for stage in stages]
+            statistics.marker_onsets(rule), [(stage.start, stage.stop) for stage in stages]
         )
     )
     rates = [
@@ -69,7 +69,7 @@ def learning(
         f"the envelope of {settings.signal}" if course else f"the probability of {settings.state}"
     )
     trained = [index for index, stage in enumerate(stages) if name in stage.rules]
-    change = loop_statistics.trend(
+    change = statistics.trend(
         [stages[index] for index in trained], [means[index] for index in trained]
     )
     finding = f"There is too little feedback to tell whether {quantity} changed."
@@ -101,8 +101,8 @@ def bursts(
     name: str, rhythm: Rhythm, course: AnalyticSignal, stages: Sequence[ProtocolStage], caveat: str
 ) -> Section:
     factor, unit = rhythm.settings.burst_threshold, rhythm.unit
-    threshold = factor * loop_statistics.true_percentile(rhythm, course, 50)
-    summaries = loop_statistics.burst_summaries(course, threshold, stages)
+    threshold = factor * statistics.true_percentile(rhythm, course, 50)
+    summaries = statistics.burst_summaries(course, threshold, stages)
     panels = [
         _Curve("Rate", "a minute", [summary.rate for summary in summaries]),
         _Curve("Duration", "s", [summary.duration for summary in summaries]),
@@ -114,7 +114,7 @@ def bursts(
             stage.name,
             _span(stage),
             number(summary.seconds, "s"),
-            number(loop_statistics.mean_within(course.times, envelope, stage).value, unit),
+            number(statistics.mean_within(course.times, envelope, stage).value, unit),
             number(summary.rate.value),
             number(summary.duration.value, "s"),
             number(summary.amplitude.value, unit),
@@ -136,9 +136,7 @@ def bursts(
 def phase_accuracy(rule: PhaseTrigger, course: AnalyticSignal, caveat: str) -> RuleResult:
     name, latency, target = rule.limiter.name, rule.settings.latency, rule.settings.phase or 0.0
     title, ages = f"Which phase did {name} really hit?", np.array(rule.limiter.ages)
-    hit = {
-        f"{1000 * latency:g} ms after the marker": loop_statistics.phases_hit(rule, course, latency)
-    }
+    hit = {f"{1000 * latency:g} ms after the marker": statistics.phases_hit(rule, course, latency)}
     if not len(planned := next(iter(hit.values()))):
         return RuleResult(
             "",
@@ -150,14 +148,14 @@ def phase_accuracy(rule: PhaseTrigger, course: AnalyticSignal, caveat: str) -> R
         hit = {"At the marker": planned}
     text = "The true phase is from a filter that sees both sides of each trigger. "
     if np.any(ages > latency):
-        if len(sent := loop_statistics.phases_hit(rule, course, np.maximum(ages, latency))):
+        if len(sent := statistics.phases_hit(rule, course, np.maximum(ages, latency))):
             hit["No earlier than it was sent"] = sent
         text += (
             f"Samples were a median of {1000 * np.median(ages):.0f} ms old when they were taken "
             "up, and no stimulus can come sooner: the rule's latency should cover that. "
         )
     text += "A positive error is late. A stimulus that disturbs the signal disturbs this estimate."
-    errors = {when: loop_statistics.phase_error(degrees, target) for when, degrees in hit.items()}
+    errors = {when: statistics.phase_error(degrees, target) for when, degrees in hit.items()}
     rows = [
         (when, f"{len(hit[when]):,}", f"{mean:+z.0f}°", f"{sd:.0f}°", f"{near:.0%}")
         for when, (mean, sd, near) in errors.items()
@@ -175,7 +173,7 @@ def phase_accuracy(rule: PhaseTrigger, course: AnalyticSignal, caveat: str) -> R
 def envelope_accuracy(rule: LevelMonitor, rhythm: Rhythm, course: AnalyticSignal) -> RuleResult:
     name, settings = rule.limiter.name, rule.settings
     title = f"Was the envelope really past the threshold when {name} fired?"
-    if not len(correct := loop_statistics.threshold_truly_passed(rule, rhythm, course)):
+    if not len(correct := statistics.threshold_truly_passed(rule, rhythm, course)):
         return RuleResult(
             "",
             Section(
@@ -275,7 +273,7 @@ def _delay(rule: LevelMonitor, course: AnalyticSignal | None) -> str:
         return ""
     settings = rule.measure.settings
     planned = settings.delay + settings.smoothing + settings.added_delay
-    if (measured := loop_statistics.measured_delay(rule, course, planned)) is None:
+    if (measured := statistics.measured_delay(rule, course, planned)) is None:
         return ""
     lag, correlation = measured
     return (

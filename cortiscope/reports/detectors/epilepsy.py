@@ -15,8 +15,8 @@ from scipy import stats
 from cortiscope.detection.epilepsy_findings import EpilepsyFindings
 from cortiscope.detection.results import Detection
 from cortiscope.io.wording import counted, listed, number, p_value, score
-from cortiscope.reports import epilepsy_figures as figures
-from cortiscope.reports.detector_page import DetectorPage
+from cortiscope.reports.detectors import epilepsy_figures as figures
+from cortiscope.reports.detectors.contents import DetectorPage
 from cortiscope.reports.parts.page import (
     RESEARCH_AID,
     Fact,

@@ -18,8 +18,8 @@ from cortiscope.io.events import annotated_events
 from cortiscope.io.layouts import ChannelLayout, layout_of
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted, number, score
-from cortiscope.reports.detector_page import DetectorPage
-from cortiscope.reports.nesting import nested_events
+from cortiscope.reports.detectors.contents import DetectorPage
+from cortiscope.reports.detectors.nesting import nested_events
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, log_axis, shorten
 from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
 from cortiscope.reports.parts.page import Fact, Section, configuration

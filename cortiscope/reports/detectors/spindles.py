@@ -12,7 +12,7 @@ from cortiscope.detection.results import Detection
 from cortiscope.detection.spindles import SpindleSettings
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import counted, number, p_value, score
-from cortiscope.reports.detector_page import DetectorPage
+from cortiscope.reports.detectors.contents import DetectorPage
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,

@@ -17,8 +17,8 @@ from cortiscope.live.loop.protocol import ProtocolStage
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.rules import PhaseTrigger, RegimenSelector
 from cortiscope.live.loop.samples import Status
-from cortiscope.reports import loop_results, loop_statistics
-from cortiscope.reports.loop_results import RuleResult
+from cortiscope.reports.loop import results, statistics
+from cortiscope.reports.loop.results import RuleResult
 from cortiscope.reports.parts.drawing import (
     CHANCE,
     FLAGGED,
@@ -85,14 +85,14 @@ def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
     if experiment.origin is None:
         return render(title, "No signal arrived.", badges, notes, [source])
     caveat, rhythms = ", ".join(badges), experiment.rhythms
-    stages = loop_statistics.reached_stages(protocol.stages, experiment.origin, experiment.seconds)
+    stages = statistics.reached_stages(protocol.stages, experiment.origin, experiment.seconds)
     courses = {name: rhythm.hindsight.course() for name, rhythm in rhythms.items()}
-    results = list(_results(rules, courses, stages, caveat))
+    achieved = list(_results(rules, courses, stages, caveat))
     sections = [
         _session(rules, courses, stages, caveat),
-        *(result.section for result in results),
+        *(result.section for result in achieved),
         *(
-            loop_results.bursts(name, rhythms[name], course, stages, caveat)
+            results.bursts(name, rhythms[name], course, stages, caveat)
             for name, course in courses.items()
             if np.isfinite(course.values).any()
         ),
@@ -102,7 +102,7 @@ def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
         source,
     ]
     count = sum(len(rule.limiter.markers) for rule in rules.values())
-    findings = [result.finding for result in results if result.finding][:_MAX_FINDINGS]
+    findings = [result.finding for result in achieved if result.finding][:_MAX_FINDINGS]
     opening = f"The rules gave {counted(count, 'marker')} in {experiment.seconds:,.0f} s."
     if np.isfinite(end := protocol.stages[-1].stop) and not experiment.finished:
         notes = [
@@ -133,22 +133,22 @@ def _results(
 ) -> Iterator[RuleResult]:
     for name, rule in rules.items():
         if isinstance(rule, RegimenSelector):
-            yield loop_results.regimen_choices(name, rule)
+            yield results.regimen_choices(name, rule)
             continue
         if isinstance(rule, PeakTrigger):
-            yield loop_results.marked_oscillations(name, rule)
+            yield results.marked_oscillations(name, rule)
             continue
         course = courses.get(rule.settings.signal or "")
         if not np.isfinite(rule.values).any():
             continue
         if rule.settings.type == "alert":
-            yield loop_results.alerts(name, rule)
+            yield results.alerts(name, rule)
         elif rule.settings.type == "feedback":
-            yield loop_results.learning(rule, course, stages, caveat)
+            yield results.learning(rule, course, stages, caveat)
         elif isinstance(rule, PhaseTrigger) and course:
-            yield loop_results.phase_accuracy(rule, course, caveat)
+            yield results.phase_accuracy(rule, course, caveat)
         elif rule.settings.type == "trigger" and isinstance(rule.measure, Rhythm) and course:
-            yield loop_results.envelope_accuracy(rule, rule.measure, course)
+            yield results.envelope_accuracy(rule, rule.measure, course)
 
 
 def _session(

@@ -1,0 +1,1 @@
+"""The page after a closed-loop experiment."""
