@@ -14,8 +14,10 @@ from .extractors import Covariances as Covariances
 from .extractors import Descriptors as Descriptors
 from .extractors import EpilepticEvents as EpilepticEvents
 from .extractors import EvokedResponses as EvokedResponses
+from .extractors import EyesAndChin as EyesAndChin
 from .extractors import HighGamma as HighGamma
 from .extractors import Oscillations as Oscillations
+from .extractors import SleepEpochs as SleepEpochs
 from .extractors import SpectralLines as SpectralLines
 from .extractors import SpectralMeasures as SpectralMeasures
 from .graph_steps import OnnxStep as OnnxStep
@@ -36,8 +38,6 @@ from .presets import CovarianceModel as CovarianceModel
 from .presets import EpilepsyModel as EpilepsyModel
 from .presets import OscillationModel as OscillationModel
 from .signal_steps import EyeRegression as EyeRegression
-from .staging import EyesAndChin as EyesAndChin
-from .staging import SleepEpochs as SleepEpochs
 from .steps import Extractor as Extractor
 from .steps import Head as Head
 from .steps import Transform as Transform

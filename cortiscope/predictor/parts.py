@@ -36,7 +36,6 @@ PART_MODULES = (
     "decoders.decisions",
     "decoders.decoder",
     "decoders.episodes",
-    "decoders.extractors",
     "decoders.familiarity",
     "decoders.heads.fitted",
     "decoders.heads.stages",

@@ -27,7 +27,7 @@ TOPICS = {
         "Models": ["auto", "presets", "networks.models"],
         "scikit-learn estimators": ["estimators"],
         "Chains and their steps": [""],
-        "Feature extractors": ["extractors", "staging"],
+        "Feature extractors": ["extractors"],
         "Transforms": ["transforms", "calibration", "context"],
         "Classifiers and regressors": ["heads"],
         "Networks": ["networks"],

@@ -97,7 +97,7 @@ def test_the_registry_lists_just_the_modules_that_define_parts():
     defining = [file for file in files if "\n@part(" in file.read_text(encoding="utf-8")]
 
     registered = {Path(import_module(name).__file__) for name in PART_MODULES}
-    assert registered == {*defining, ROOT / "decoders/extractors.py"}  # where a new one goes
+    assert registered == set(defining)
 
 
 def test_the_cards_json_keeps_its_keys(cli):
