@@ -9,7 +9,7 @@ from common import dataset, run_parts
 
 import cortiscope
 from cortiscope.cli.main import main
-from cortiscope.predictor.library import predictor_files
+from cortiscope.predictor.lookup import predictor_files
 
 FISTS = {"T1": "left", "T2": "right"}
 

@@ -21,7 +21,8 @@ import cortiscope
 from cortiscope.io.samples import from_array
 from cortiscope.live.blocks import BlockRequest, Replay, StopFlag
 from cortiscope.live.lsl.connection import pylsl
-from cortiscope.live.outputs import BackgroundWriter, PredictionTable, XdfRecorder
+from cortiscope.live.outputs import BackgroundWriter, PredictionTable
+from cortiscope.live.recorder import XdfRecorder
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import Incidents, Session
 from cortiscope.studies.simulate.signals import background

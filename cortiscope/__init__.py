@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from cortiscope.experiments.launch import windows as windows
     from cortiscope.io.mne_objects import to_annotations as to_annotations
     from cortiscope.io.readers import read as read
-    from cortiscope.predictor.library import load as load
+    from cortiscope.predictor.lookup import load as load
     from cortiscope.predictor.sleep_statistics import sleep_statistics as sleep_statistics
     from features.errors import InputError as InputError
     from features.errors import InputWarning as InputWarning
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _MODULES = {
     "InputError": "features.errors",
     "InputWarning": "features.errors",
-    "load": "cortiscope.predictor.library",
+    "load": "cortiscope.predictor.lookup",
     "read": "cortiscope.io.readers",
     "sleep_statistics": "cortiscope.predictor.sleep_statistics",
     "to_annotations": "cortiscope.io.mne_objects",

@@ -19,7 +19,7 @@ from cortiscope.io.wording import listed, printable
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.card import name_hash
 from cortiscope.predictor.episodes import episode_bytes
-from cortiscope.predictor.library import predictor_name
+from cortiscope.predictor.lookup import predictor_name
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.recognition import TRAINED_ON, training_names
 from cortiscope.predictor.summary import describe_performance, warn_of_card

@@ -17,7 +17,7 @@ from cortiscope.cohorts.measuring import Roster, read_roster
 from cortiscope.io.overwriting import COHORT
 from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import load
-from cortiscope.predictor.library import predictor_files
+from cortiscope.predictor.lookup import predictor_files
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import warn_of_card
 from features.errors import InputError, collected_warnings

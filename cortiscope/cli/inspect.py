@@ -29,7 +29,7 @@ from cortiscope.io.outputs import json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.wording import aligned, counted, listed
-from cortiscope.predictor.library import predictor_path
+from cortiscope.predictor.lookup import predictor_path
 from cortiscope.studies.labelling import Labelling, crop_events
 from cortiscope.studies.recognising import manifest_columns
 from features.errors import InputError

@@ -3,7 +3,6 @@
 import shlex
 import sys
 from argparse import Namespace
-from pathlib import Path
 
 from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
 from cortiscope.io.paths import user_path
@@ -14,15 +13,13 @@ from cortiscope.predictor.library import (
     Library,
     LibraryEntry,
     check_name,
-    default_name,
     find,
     is_name,
-    load,
-    predictor_path,
     same_name,
     verified_path,
     version_folders,
 )
+from cortiscope.predictor.lookup import default_name, load, predictor_path
 from features.errors import InputError, errors_about, warn
 
 
@@ -204,10 +201,7 @@ def _print_added(library: Library, entry: LibraryEntry, new: bool) -> None:
 def name_states(arguments: Namespace) -> None:
     from cortiscope.predictor.archive import dumps
 
-    source = arguments.predictor
-    if (in_run := user_path(Path(source, "predictor.zip"))).is_file():
-        source = in_run
-    out = user_path(arguments.out)
+    source, out = predictor_path(arguments.predictor), user_path(arguments.out)
     names: dict[str, str] = {}
     for pair in arguments.names:
         old, equals, new = (part.strip() for part in pair.partition("="))

@@ -25,7 +25,7 @@ from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.archive import may_be_predictor
 from cortiscope.predictor.episodes import check_episode_file, episode_bytes
-from cortiscope.predictor.library import predictor_files, predictor_name
+from cortiscope.predictor.lookup import predictor_files, predictor_name
 from cortiscope.predictor.predictor import (
     Predictor,
 )

@@ -30,8 +30,8 @@ from cortiscope.live.outputs import (
     MarkerTable,
     OscillationTable,
     PredictionTable,
-    XdfRecorder,
 )
+from cortiscope.live.recorder import XdfRecorder
 from cortiscope.live.runner import Runner
 from cortiscope.live.session import (
     Incidents,
@@ -40,9 +40,9 @@ from cortiscope.live.session import (
     check_amplitudes,
     check_calibration_units,
     print_status,
-    stopping_on_signals,
 )
-from cortiscope.predictor.library import predictor_files
+from cortiscope.live.stopping import stopping_on_signals
+from cortiscope.predictor.lookup import predictor_files
 from cortiscope.predictor.options import PredictorOptions, options_by_predictor
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.recognition import warn_if_trained_on

@@ -47,7 +47,7 @@ def detect(arguments: Namespace) -> int:
 
 def predict(arguments: Namespace) -> int:
     from cortiscope.batch.predicting import PredictionJob
-    from cortiscope.predictor.library import predictor_files
+    from cortiscope.predictor.lookup import predictor_files
 
     if len(arguments.predictor) > 1 or arguments.recording:
         raise InputError("--study takes one predictor, and no recording. Run it once for each.")

@@ -89,7 +89,7 @@ def _absolute(typed: str) -> Path:
 
 
 def _check_predictor(wanted: str, library: str | None) -> None:
-    from cortiscope.predictor.library import predictor_files
+    from cortiscope.predictor.lookup import predictor_files
     from cortiscope.predictor.registry import is_model_uri
 
     if not is_model_uri(wanted):

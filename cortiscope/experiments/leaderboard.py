@@ -64,6 +64,7 @@ from cortiscope.experiments.sweep_folder import CONFIRMATION, Failure, JobRecord
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.progress import say
 from cortiscope.io.wording import aligned, counted, printable
+from cortiscope.predictor import PREDICTOR
 from cortiscope.reports.comparisons import findings, tables
 from cortiscope.reports.comparisons.page import comparison_page
 from cortiscope.reports.runs.selection import (
@@ -77,7 +78,7 @@ from cortiscope.training.config import EvaluateConfig, RunConfig
 from cortiscope.training.entries import Failed, label, studies_of_suite, studies_of_sweep
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.results import ScoredRun
-from cortiscope.training.summary import PREDICTOR, SCORING
+from cortiscope.training.summary import SCORING
 
 
 def compare_jobs(

@@ -27,8 +27,8 @@ from cortiscope.io.progress import say
 from cortiscope.io.tables import MAX_MANIFEST_ROWS, read_table
 from cortiscope.io.uris import without_secrets
 from cortiscope.io.wording import listed
-from cortiscope.predictor import archive
-from cortiscope.predictor.library import predictor_file
+from cortiscope.predictor import PREDICTOR, archive
+from cortiscope.predictor.lookup import predictor_file
 from cortiscope.predictor.migrations import with_current_targets
 from cortiscope.predictor.registry import is_model_uri, numbered_uri
 from cortiscope.reports.runs.run_report import RunReport, run_report
@@ -43,7 +43,6 @@ from cortiscope.training.summary import (
     EPISODES,
     METRICS,
     PREDICTIONS,
-    PREDICTOR,
     SCORING,
     SLEEP,
     SPOTTED,

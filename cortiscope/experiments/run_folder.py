@@ -59,6 +59,7 @@ from cortiscope.experiments.inventory import (
     refuse_to_replace,
 )
 from cortiscope.io.outputs import check_writable
+from cortiscope.predictor import PREDICTOR
 from cortiscope.predictor.migrations import migrated_metrics
 from cortiscope.training.summary import (
     CURVES,
@@ -70,7 +71,6 @@ from cortiscope.training.summary import (
     METRICS,
     PATTERNS,
     PREDICTIONS,
-    PREDICTOR,
     SLEEP,
     SPOTTED,
     SUBJECTS,

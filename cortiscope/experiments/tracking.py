@@ -58,12 +58,13 @@ from cortiscope.io.mlflow_client import (
     store_uri,
 )
 from cortiscope.io.uris import is_local, redacted, without_secrets
+from cortiscope.predictor import PREDICTOR
 from cortiscope.predictor.artefact_checks import ArtefactChecks
 from cortiscope.predictor.confound_check import NOT_TESTED, ConfoundCheck
 from cortiscope.predictor.registry import MODEL_HASH_TAG, model_hash
 from cortiscope.training.config import Tracking
 from cortiscope.training.entries import short_value
-from cortiscope.training.summary import CURVES, HEADLINES, METRICS, PREDICTOR
+from cortiscope.training.summary import CURVES, HEADLINES, METRICS
 from features.errors import warn
 
 _LONGEST_KEY = 250

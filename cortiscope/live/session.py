@@ -40,17 +40,14 @@ terminal end a stream in order, with status 0: all that has arrived is judged an
 the report. A second Ctrl-C does not wait.
 """
 
-import ctypes
 import math
-import os
-import signal
 import sys
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import pandas as pd
 
@@ -73,8 +70,6 @@ _INCIDENTS_KEPT = 50
 # Voltage units differ by 1,000, so amplitudes within this factor are taken to share a unit.
 _SAME_UNIT_FACTOR = 30.0
 _LATE_SECONDS = 3.0
-_CTRL_CLOSE_EVENT = 2
-_CONSOLE_GRACE_SECONDS = 5.0
 
 
 class Incidents:
@@ -326,66 +321,3 @@ class Session:
             self._incidents.add("delay", f"{at} the results are {block.late:.1f} s behind.")
         self._stale = block.stale
         self._behind = block.late > _LATE_SECONDS / (3 if self._behind else 1)
-
-
-@contextmanager
-def stopping_on_signals(stop: StopFlag) -> Iterator[None]:
-    """Let Ctrl-C, a plain `kill` or a closed terminal end a stream in order. A second Ctrl-C
-    ends it at once."""
-    interrupted = False
-    terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
-
-    def request_stop(number: int, frame: Any) -> None:
-        nonlocal interrupted
-        if number == signal.SIGINT and interrupted:
-            raise KeyboardInterrupt
-        stop.requested = True
-        interrupted |= number == signal.SIGINT
-        _discard_output(descriptor for descriptor in terminals if not os.isatty(descriptor))
-
-    def console_closed() -> None:
-        stop.requested = True
-        _discard_output(terminals)
-
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
-        numbers.append(signal.SIGHUP)
-    if hasattr(signal, "SIGBREAK"):  # Ctrl-Break on Windows
-        numbers.append(signal.SIGBREAK)
-    if threading.current_thread() is not threading.main_thread():
-        numbers = []
-    previous_handlers = {number: signal.signal(number, request_stop) for number in numbers}
-    try:
-        with _on_console_close(console_closed):
-            yield
-    finally:
-        for number, handler in previous_handlers.items():
-            signal.signal(number, handler)
-
-
-def _discard_output(descriptors: Iterable[int]) -> None:
-    """Writing to a terminal that was closed would fail, and cost the report."""
-    for descriptor in descriptors:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
-
-
-@contextmanager
-def _on_console_close(action: Callable[[], None]) -> Iterator[None]:
-    """Windows has no SIGHUP. It calls a handler in a new thread, and ends the process after it."""
-    if sys.platform != "win32":
-        yield
-        return
-
-    @ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_uint)
-    def handler(event: int) -> bool:
-        if event < _CTRL_CLOSE_EVENT:  # Ctrl-C and Ctrl-Break go on to become signals.
-            return False
-        action()
-        time.sleep(_CONSOLE_GRACE_SECONDS)  # Meanwhile, the main thread closes the files.
-        return True
-
-    ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
-    try:
-        yield
-    finally:
-        ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, False)

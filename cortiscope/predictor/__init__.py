@@ -1,1 +1,4 @@
 """The exported predictor. Nothing here imports scikit-learn, torch, Hydra or MLflow."""
+
+PREDICTOR = "predictor.zip"
+"""The name of its file, in a run's folder and in the library."""

@@ -1,12 +1,12 @@
-"""The library of predictors, and the way from what a user typed to a predictor's file.
+"""The library, which keeps predictors by name and version.
 
 Format: Library
 ---------------
 The library is the folder that `--library` (in Python, `library=`) or `CORTISCOPE_LIBRARY` names, or
 else `cortiscope/library` in your user data, which only you can read. Copy the folder to share it or
 back it up. `predict`, `stream`, `view`, `evaluate`, `cohort` and `cortiscope.load` take a name
-wherever they take a predictor's file. A file of that name comes first, and letter case does not
-matter.
+wherever they take a predictor's file, in any letter case. A file of that name comes before the
+library, and a run's folder after it, unless it is written as `./NAME`.
 
 - `NAME` is the newest version that is not adapted to anyone.
 - `NAME@2` is that version. Its number is never given to another, even once it is removed.
@@ -30,12 +30,11 @@ import os
 import re
 import shutil
 import unicodedata
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 from uuid import uuid4
 
 from platformdirs import user_data_path
@@ -44,14 +43,10 @@ from pydantic import BaseModel, ConfigDict, Field
 from cortiscope.io.outputs import json_bytes, write_atomically
 from cortiscope.io.paths import comparable_name, file_checksum, user_path
 from cortiscope.io.wording import listed
-from cortiscope.predictor.registry import download, is_model_uri
+from cortiscope.predictor import PREDICTOR
 from features.errors import InputError, warn
 
-if TYPE_CHECKING:
-    from cortiscope.predictor.predictor import Predictor
-
 FORMAT = 1
-PREDICTOR = "predictor.zip"
 ENTRY = "entry.json"
 _DRAFT = ".draft-"
 _NAME = re.compile(r"\w([\w.-]{0,62}\w)?")
@@ -63,13 +58,6 @@ PathLike = str | os.PathLike[str]
 
 class _DamagedError(InputError):
     pass
-
-
-class PredictorName(NamedTuple):
-    """What a page calls a predictor."""
-
-    name: str
-    version: str
 
 
 class LibraryEntry(BaseModel):
@@ -228,78 +216,6 @@ class Library:
             ) from error
 
 
-def load(path: PathLike, *, library: PathLike | None = None) -> "Predictor":
-    """Open a trained predictor.
-
-    No code in it is run, and it can read no other file: see
-    [the limits](formats.md#limits-on-a-predictor).
-
-    Parameters
-    ----------
-    path
-        A `predictor.zip`, the folder of the run that holds one, a name in the
-        [library](formats.md#library) such as `sleep@2`, or a model in
-        [MLflow](formats.md#predictors-in-mlflow) such as `models:/sleep/1`.
-    library
-        The library's folder. By default `CORTISCOPE_LIBRARY`, or else one in your user data.
-
-    Returns
-    -------
-    Predictor
-        Its methods [`predict`, `episodes` and `verdict`](#predictor) apply it.
-
-    Examples
-    --------
-    >>> import cortiscope
-    >>> predictor = cortiscope.load("predictor.zip")
-    >>> predictor.classes, predictor.pipeline.window
-    (['closed', 'open'], 2.0)
-    """
-    from cortiscope.predictor import archive
-
-    return archive.load(_resolve(path, library))
-
-
-def predictor_files(wanted: Sequence[str], library: PathLike | None = None) -> dict[str, Path]:
-    """Return each predictor's file, under a short name that no other has."""
-    if twice := [word for word, count in Counter(wanted).items() if count > 1]:
-        raise InputError(f"The predictor {twice[0]} is given twice. Leave one out.")
-    short = [_short_name(word) for word in wanted]
-    return {
-        name if short.count(name) == 1 else word: _resolve(word, library)
-        for name, word in zip(short, wanted, strict=True)
-    }
-
-
-def predictor_file(wanted: str, tracking_uri: str | None = None) -> Path:
-    """Return one predictor's file. `tracking_uri` is the store of a `models:/` URI."""
-    return download(wanted, tracking_uri) if is_model_uri(wanted) else _resolve(wanted, None)
-
-
-def predictor_path(place: PathLike) -> Path:
-    """Return the path, or the predictor in a run's folder or behind a `models:/` URI."""
-    if is_model_uri(place):
-        return download(str(place))
-    path = user_path(place)
-    return path / PREDICTOR if user_path(path / PREDICTOR).is_file() else path
-
-
-def default_name(place: str) -> str:
-    """Return the name under which a file, a run or a registered model is added to the library."""
-    if is_model_uri(place):
-        return re.split("[/@]", place)[1]
-    return _short_name(str(predictor_path(place)))
-
-
-def predictor_name(name: str, file: Path) -> PredictorName:
-    """`name` is the file's in `predictor_files`. Outside a library, its checksum is its version."""
-    with file.open("rb") as opened:
-        checksum = f"checksum {hashlib.file_digest(opened, 'sha256').hexdigest()[:12]}"
-    if (file.parent / ENTRY).is_file() and file.parent.name.isdecimal():
-        return PredictorName(file.parent.parent.name, f"{file.parent.name} ({checksum})")
-    return PredictorName(default_name(name), checksum.capitalize())
-
-
 def find(library: Library, wanted: str) -> LibraryEntry:
     """Return the newest version that fits. A bare name never means one adapted to a person."""
     name, _, suffix = wanted.partition("@")
@@ -387,34 +303,3 @@ def _version_folders_in(folder: Path) -> list[Path]:
 
 def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="seconds")
-
-
-def _resolve(wanted: PathLike, home: PathLike | None) -> Path:
-    if _is_path(wanted):
-        return predictor_path(wanted)
-    library = Library(home)
-    word = str(wanted)
-    if not library.folders(word.partition("@")[0]):
-        if Path(word).is_dir():
-            return predictor_path(word)
-        names = library.names()
-        others = f", or one of: {listed(names)}" if names else ""
-        raise InputError(
-            f"{word} does not exist, as a file or in the library {library.home}. Give the "
-            f"predictor.zip that training wrote{others}."
-        )
-    return verified_path(find(library, word))
-
-
-def _is_path(wanted: PathLike) -> bool:
-    if not isinstance(wanted, str) or is_model_uri(wanted) or wanted.lower().endswith(".zip"):
-        return True
-    return not is_name(wanted.partition("@")[0]) or user_path(wanted).is_file()
-
-
-def _short_name(word: str) -> str:
-    """Name a predictor for a table: by its folder, if its file is just `predictor.zip`."""
-    if is_model_uri(word) or not _is_path(word):
-        return word
-    path = Path(word).absolute()
-    return path.parent.name if path.stem == "predictor" and path.parent.name else path.stem

@@ -39,6 +39,7 @@ from pathlib import Path
 from typing import Any
 
 from cortiscope.io.mlflow_client import StoreError, connect, explaining_failures, store_uri
+from cortiscope.io.paths import file_checksum
 from cortiscope.io.wording import listed
 from features.errors import InputError
 
@@ -142,13 +143,12 @@ def _downloaded(tracking_uri: str, source: str, run_id: str | None, sha256: str 
         raise StoreError(
             "its files hold no predictor.zip", "Register one with cortiscope library register."
         ) from error
-    with path.open("rb") as content:
-        if sha256 and hashlib.file_digest(content, "sha256").hexdigest() != sha256:
-            raise StoreError(
-                "its predictor.zip does not match the checksum with which it was registered",
-                "Restore the store's files from a backup, or delete that version and register it "
-                "again.",
-            )
+    if sha256 and file_checksum(path) != sha256:
+        raise StoreError(
+            "its predictor.zip does not match the checksum with which it was registered",
+            "Restore the store's files from a backup, or delete that version and register it "
+            "again.",
+        )
     if run_id:
         # From this, `evaluate` knows whom it was trained on. A server may not have been given it.
         with suppress(Exception):

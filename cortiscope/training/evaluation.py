@@ -24,7 +24,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from cortiscope.io.wording import conditions, listed
-from cortiscope.predictor.library import predictor_file
+from cortiscope.predictor.lookup import predictor_file
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.recognition import training_names
 from cortiscope.predictor.suitability import Novelty, refuse_wrong_units, study_faults, unseen_rows

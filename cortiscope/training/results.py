@@ -35,6 +35,7 @@ import pandas as pd
 
 from cortiscope.io.installation import __version__
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.predictor import PREDICTOR
 from cortiscope.predictor.artefact_checks import ArtefactChecks
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.confound_check import ConfoundCheck
@@ -49,7 +50,7 @@ from cortiscope.training.episode_results import EpisodeResults
 from cortiscope.training.explanations import Explanations
 from cortiscope.training.person_results import PersonResults
 from cortiscope.training.sleep_results import SleepResults
-from cortiscope.training.summary import CURVES, HEADLINES, PREDICTOR, SCORING, WEIGHTS, Headline
+from cortiscope.training.summary import CURVES, HEADLINES, SCORING, WEIGHTS, Headline
 from cortiscope.training.transfer import Transfer
 from cortiscope.training.unfamiliar import UnfamiliarWindows
 from decoders.folds import Split

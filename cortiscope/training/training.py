@@ -11,6 +11,7 @@ import numpy as np
 
 from cortiscope.io.amplitude import typical_amplitude
 from cortiscope.io.progress import track
+from cortiscope.predictor import PREDICTOR
 from cortiscope.predictor.archive import dumps, verified
 from cortiscope.predictor.artefact_checks import ArtefactChecks
 from cortiscope.predictor.card import Card, subject_numbers
@@ -35,7 +36,6 @@ from cortiscope.training.person_verdicts import evaluated_verdicts, held_out_ver
 from cortiscope.training.population import with_population
 from cortiscope.training.results import RunResult, ScoredRun, TaskResult, checks_of, versions
 from cortiscope.training.states import StateTask
-from cortiscope.training.summary import PREDICTOR
 from cortiscope.training.task import Task, Validation
 from cortiscope.training.unfamiliar import unfamiliar_windows, with_familiarity
 from cortiscope.training.weights import weights_bytes

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, duration
-from cortiscope.predictor.library import PredictorName
+from cortiscope.predictor.lookup import PredictorName
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.provenance import describe_amplifier, describe_population
 from cortiscope.predictor.recognition import TRAINED_ON

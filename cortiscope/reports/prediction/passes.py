@@ -15,7 +15,7 @@ from cortiscope.io.hypnograms import annotated_hypnogram
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.episode_findings import FoundEpisodes, with_notable
 from cortiscope.predictor.episodes import episode_table, word_episodes
-from cortiscope.predictor.library import PredictorName
+from cortiscope.predictor.lookup import PredictorName
 from cortiscope.predictor.options import PredictorOptions, options_by_predictor
 from cortiscope.predictor.predictor import Observer, Predictor
 from cortiscope.predictor.provenance import describe_population

@@ -22,7 +22,7 @@ from cortiscope.web.viewer.workspace import Opened, Workspace
 from features.errors import InputError, Note, collected_warnings, warn
 
 if TYPE_CHECKING:
-    from cortiscope.predictor.library import PredictorName
+    from cortiscope.predictor.lookup import PredictorName
     from cortiscope.web.viewer.detectors import GivenStages
 
 _making_download = threading.Lock()
@@ -61,23 +61,23 @@ def _library(workspace: Workspace, call: Call) -> dict[str, Any]:
 
 def _predictor_file(workspace: Workspace, call: Call) -> "tuple[PredictorName, Path]":
     """The `source` of a request's `predictor` is the `library`, a `file` or the `launch`."""
-    from cortiscope.predictor import library
+    from cortiscope.predictor import library, lookup
 
     source, launch = call.text("source"), workspace.launch
     if source == "library":
         entry = library.find(library.Library(launch.library), call.text("predictor"))
         name, file = entry.name, library.verified_path(entry)
     elif source == "launch" and launch.predictor:
-        ((name, file),) = library.predictor_files([launch.predictor], launch.library).items()
+        ((name, file),) = lookup.predictor_files([launch.predictor], launch.library).items()
     else:
         chosen = workspace.folders.resolve(call.text("predictor"))
-        file = workspace.folders.resolve(str(library.predictor_path(chosen)))
+        file = workspace.folders.resolve(str(lookup.predictor_path(chosen)))
         name = str(file)
     if not file.is_file():
         raise InputError(
             f"{file} is not a predictor. Choose the predictor.zip that training wrote."
         )
-    return library.predictor_name(name, file), file
+    return lookup.predictor_name(name, file), file
 
 
 def _card(workspace: Workspace, call: Call) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from cortiscope.io.hypnograms import class_stages
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.episodes import episode_table
-from cortiscope.predictor.library import PredictorName
+from cortiscope.predictor.lookup import PredictorName
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.summary import doubts_on_card
 from cortiscope.reports.parts.card_section import card_rows

@@ -24,7 +24,7 @@ from cortiscope.io.paths import user_path
 from cortiscope.io.text import read_lines
 from cortiscope.live.blocks import StopFlag
 from cortiscope.live.lsl import connection
-from cortiscope.live.session import stopping_on_signals
+from cortiscope.live.stopping import stopping_on_signals
 from cortiscope.sources.measured import read_mne_file
 from tests.cortiscope.predictor.test_library import EDF, LOGISTIC
 from tests.helpers import read_manifest, write_manifest

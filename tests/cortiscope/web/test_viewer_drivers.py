@@ -7,7 +7,7 @@ from sklearn.linear_model import LogisticRegression
 
 import cortiscope
 from cortiscope.io.samples import from_array
-from cortiscope.predictor.library import PredictorName
+from cortiscope.predictor.lookup import PredictorName
 from cortiscope.web.viewer.drivers import Explainer
 from cortiscope.web.viewer.predictors import PredictOptions, predict
 from decoders.decoder import Decoder, Member
