@@ -87,7 +87,7 @@ class Environment:
             return (self.light_wheel if light else self.full_wheel).as_uri()
         # After a name, pip 23 takes no URL that lacks a host.
         clone = ROOT.as_uri().replace("file://", "file://localhost")
-        return f"git+{clone}@{_head()}" + light * "#subdirectory=light"
+        return f"git+{clone}@{_head()}{'#subdirectory=light' if light else ''}"
 
     def _pip(self, *words):
         command = [sys.executable, "-m", "pip", "--python", self.python, *words]
