@@ -42,9 +42,19 @@ def listed(items: Iterable[object], most: int = 24) -> str:
     return ", ".join(names[:most]) + more
 
 
-def joined(names: Sequence[str], conjunction: str = "and") -> str:
-    """Return `a, b and c`."""
-    return f" {conjunction} ".join(filter(None, [listed(names[:-1]), *names[-1:]]))
+def joined(items: Iterable[object], conjunction: str = "and", most: int | None = None) -> str:
+    """Return `a, b and c` for use within a sentence, or `a, b and 3 more` if `most` is 2."""
+    names = [str(item) for item in items]
+    if most and len(names) > most:
+        names[most:] = [f"{len(names) - most} more"]
+    # Without a comma, the end of `a, b and c and d` could belong to either item.
+    comma = "," if len(names) > 2 and any(" and " in name for name in names) else ""
+    return f"{comma} {conjunction} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def capitalised(text: str) -> str:
+    """Unlike `str.capitalize`, this leaves `AUC` and `O1` as they are."""
+    return text[:1].upper() + text[1:]
 
 
 def duration(seconds: float) -> str:
@@ -70,6 +80,10 @@ def time_of_day(seconds: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def subject_noun(scored_by: str) -> str:
+    return "animal" if scored_by == "animal" else "subject"
 
 
 def conditions(where: Mapping[str, Sequence[str]]) -> str:
@@ -109,8 +123,7 @@ def named_score(key: str, written: str, scored_by: str) -> str:
 
 
 def score_heading(key: str, scored_by: str = "window") -> str:
-    name = score_name(key, scored_by)
-    return name[0].upper() + name[1:]
+    return capitalised(score_name(key, scored_by))
 
 
 def score(value: float | None, interval: Sequence[float | None] = (), form: str = "z.2f") -> str:
@@ -137,6 +150,11 @@ def p_value(p: float) -> str:
     if not _known(p):
         return UNDEFINED
     return "< 0.001" if p < 0.001 else f"{p:.2g}"
+
+
+def p_phrase(p: float) -> str:
+    """Return `p = 0.03` or `p < 0.001`."""
+    return f"p {p_value(p)}" if p < 0.001 else f"p = {p_value(p)}"
 
 
 def number(value: float, unit: str = "") -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 
 from cortiscope.io.wording import counted, listed, named_score, p_value, score, score_name
-from cortiscope.reports.runs.run_report import confound_warning
+from cortiscope.reports.runs.finding import confound_warning
 from cortiscope.reports.runs.selection import MIN_SUBJECTS, confirmed_score
 from cortiscope.training.comparison import Comparison, LearningCurve, Pair
 from cortiscope.training.entries import ALL, Entry, StudyScores, confounds_of

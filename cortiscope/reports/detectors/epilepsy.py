@@ -9,14 +9,15 @@ from pprint import pformat
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
-from scipy import stats
 
 from cortiscope.detection.epilepsy_findings import EpilepsyFindings
 from cortiscope.detection.results import Detection
 from cortiscope.io.wording import counted, listed, number, p_value, score
 from cortiscope.reports.detectors import epilepsy_figures as figures
 from cortiscope.reports.detectors.contents import DetectorPage
+from cortiscope.reports.detectors.epilepsy_examples import example_section
+from cortiscope.reports.detectors.onset_zone import zone_sections
+from cortiscope.reports.detectors.spread import spread_sections
 from cortiscope.reports.parts.page import (
     RESEARCH_AID,
     Fact,
@@ -24,21 +25,16 @@ from cortiscope.reports.parts.page import (
     Section,
     configuration,
 )
-from features.arrays import Array
 from features.epilepsy import sites
 from features.epilepsy.backgrounds import LOUD_RATIO, PROMINENT_RATIO
-from features.epilepsy.coupling import PEAK_TROUGH, TROUGH_PEAK, WAVES, modes, transitions
+from features.epilepsy.coupling import WAVES, modes
 from features.epilepsy.hfo import HfoMethod
-from features.epilepsy.kinds import FALSE, MUSCLE, ON_SPIKE, ON_WAVE, kinds_of
+from features.epilepsy.kinds import MUSCLE, kinds_of
 from features.epilepsy.rates import Census
 from features.epilepsy.reference import UNDETERMINED
-from features.epilepsy.spread import spike_spread
-from features.statistics import holm
 
 _LEADING_CHANNELS = 3
 _MIN_COUPLED_RIPPLES = 8
-_SPREAD_TITLE = "How do the spikes spread?"
-_MAX_TRANSITIONS = 12
 _MAX_QUIET_STRETCHES = 200
 
 
@@ -59,12 +55,12 @@ def page(detection: Detection) -> DetectorPage:
         sections = [
             _sites(findings),
             _ranking(findings, kinds),
-            _gallery(findings),
+            example_section(findings),
             _stability(kinds),
         ]
         sections += _coupling(census) if hfo else spread_sections(census.events)
         if findings.zone is not None:
-            sections += _zone_sections(findings, kinds, findings.zone)
+            sections += zone_sections(findings, kinds, findings.zone)
     sections += [*_ripple_band(findings), *_quiet_stretches(findings)]
     sections += [_all_channels(findings), _settings(findings)]
     title = f"{'Ripples' if hfo else 'Spikes'} in {Path(name).name}"
@@ -180,18 +176,6 @@ def _stability(kinds: dict[str, Census]) -> Section:
     )
 
 
-def _gallery(findings: EpilepsyFindings) -> Section:
-    text = "The strongest, the middle and the weakest of each kind, shaded."
-    if isinstance(findings.method, HfoMethod):
-        text += (
-            " A true ripple is an island of closed contours, and orange is its boundary. A false "
-            "ripple is a broadband peak whose contours stay open at the lowest frequencies. Where "
-            "a title has a star, the spike was subtracted first, since its broadband power hid "
-            "the ripple."
-        )
-    return Section("What do the events look like?", text, figures.gallery(findings))
-
-
 def _coupling(census: Census) -> list[Section]:
     events = census.events
     waves = {}
@@ -296,141 +280,3 @@ def _all_channels(findings: EpilepsyFindings) -> Section:
 def _settings(findings: EpilepsyFindings) -> Section:
     settings = asdict(cast(Any, findings.method)) | {"criteria": asdict(findings.criteria)}
     return configuration({key: pformat(value, sort_dicts=False) for key, value in settings.items()})
-
-
-def _zone_sections(
-    findings: EpilepsyFindings, kinds: dict[str, Census], zone: Array
-) -> list[Section]:
-    census, hfo = findings.census, "pathological" in findings.census.events
-    groups = kinds | (_by_phase(census) if hfo else {})
-    contrasts = [sites.contrast(group, zone) for group in groups.values()]
-    p_auroc, p_ratio = (
-        holm(np.array([getattr(contrast, name) for contrast in contrasts]))
-        for name in ("p_auroc", "p_ratio")
-    )
-    rows = [
-        [
-            name.capitalize(),
-            number(contrast.inside),
-            number(contrast.outside),
-            _ratio(contrast),
-            p_value(ratio_p),
-            score(contrast.auroc),
-            p_value(auroc_p),
-        ]
-        for name, contrast, ratio_p, auroc_p in zip(
-            groups, contrasts, p_ratio, p_auroc, strict=True
-        )
-    ]
-    true_ripples = census.only(census.events["trial_type"] != "false_ripple") if hfo else None
-    sections = [
-        Section(
-            "Do the rates single out the onset zone?",
-            f"The zone as named has {counted(int(zone.sum()), 'channel')}: "
-            f"{listed(np.array(census.names)[zone], 12)}. Rates are events a minute in a channel. "
-            "The ratio has the 95% interval of a Poisson GEE. The AUROC is the chance that a "
-            "channel inside has a higher rate than one outside; chance is 0.50. Each column of p "
-            "is adjusted for its rows by Holm's method. Neighbouring channels share events, so the "
-            "p-values are optimistic.",
-            [figures.zone_curves(kinds, zone, true_ripples)],
-            ["Events", "Inside", "Outside", "Ratio", "p", "AUROC", "p"],
-            rows,
-        )
-    ]
-    if hfo and (tests := _zone_tests(findings, kinds, zone)):
-        adjusted = holm(np.array([p for _, _, p in tests]))
-        sections.append(
-            Section(
-                "Do the events in the onset zone differ from the others?",
-                "The Kolmogorov-Smirnov and Kuiper tests exchange whole channels, not events. The "
-                "t-tests pair the periods of the recording. Tests with too few events are left "
-                "out, and p is adjusted for the rest.",
-                header=["Inside against outside", "Statistic", "p"],
-                rows=[[*test[:2], p_value(p)] for test, p in zip(tests, adjusted, strict=True)],
-            )
-        )
-    return sections
-
-
-def _ratio(contrast: sites.ZoneContrast) -> str:
-    if not contrast.outside or not contrast.inside:
-        return "only inside" if contrast.inside else "only outside"
-    return f"{number(contrast.ratio)} ({' to '.join(map(number, contrast.interval))})"
-
-
-def _by_phase(census: Census) -> dict[str, Census]:
-    groups = {}
-    for wave in WAVES:
-        coupled = census.only(census.events[f"{wave}_phase"].notna())
-        names = transitions(coupled.events[f"{wave}_phase"].to_numpy())
-        for name in (PEAK_TROUGH, TROUGH_PEAK):
-            if (names == name).sum() >= 5:
-                groups[f"on {wave}, {name}"] = coupled.only(names == name)
-    return groups
-
-
-def _zone_tests(
-    findings: EpilepsyFindings, kinds: dict[str, Census], zone: Array
-) -> list[tuple[str, str, float]]:
-    census = findings.census
-    tests = []
-    for kind, of_kind in kinds.items():
-        if kind != FALSE:
-            distance, p = sites.spectral_difference(of_kind, zone)
-            tests.append((f"Frequency and power: {kind}", f"KS = {distance:.2f}", p))
-    for wave in WAVES:
-        distance, p = sites.phase_difference(census, zone, wave)
-        tests.append((f"Phase on {wave} waves", f"Kuiper's V = {distance:.2f}", p))
-        table, phases = np.zeros((2, 2), dtype=int), census.events[f"{wave}_phase"]
-        for row, degrees in phases.dropna().groupby(census.rows[phases.notna()]):
-            if count := len(modes(degrees.to_numpy()).means):
-                table[int(zone[row]), count - 1] += 1
-        if table.any(axis=0).all() and table.any(axis=1).all():
-            shares = " against ".join(
-                f"{bimodal} of {unimodal + bimodal}" for unimodal, bimodal in table[::-1]
-            )
-            name = f"Channels with two phases, not one, on {wave} waves"
-            tests.append((name, shares, stats.fisher_exact(table).pvalue))
-    for kind_compared in (FALSE, ON_WAVE):
-        if {ON_SPIKE, kind_compared} <= kinds.keys():
-            t, p = sites.better_marker(kinds[ON_SPIKE], kinds[kind_compared], zone)
-            tests.append(
-                (f"Preference of {ON_SPIKE}, less that of {kind_compared}", f"t = {t:.1f}", p)
-            )
-    return [test for test in tests if np.isfinite(test[2])]
-
-
-def spread_sections(events: pd.DataFrame) -> list[Section]:
-    spread = spike_spread(events)
-    if len(spread.clusters) < 2:
-        return [Section(_SPREAD_TITLE, spread.finding)]
-    text = (
-        f"{spread.finding} A volley is a run of spikes close in time, and a cluster is a set of "
-        "channels that spike together. The hidden Markov model behind this is designed from a "
-        "published outline, and checked only on simulations."
-    )
-    if not spread.ordered:
-        text += " The numbers below are not evidence of a direction of spread."
-    clusters = [
-        [str(row.cluster), listed(row.channels), f"{row.steps:,}", f"{row.starts:.0%}"]
-        for row in spread.clusters.itertuples()
-    ]
-    passages = [
-        [f"{source} to {target}", f"{count:,}", f"{probability:.2f}", f"{1000 * lag:.0f}"]
-        for source, target, probability, count, lag in spread.transitions.itertuples(index=False)
-    ]
-    return [
-        Section(
-            _SPREAD_TITLE,
-            text,
-            [figures.transitions_figure(spread)],
-            ["Cluster", "Channels", "Times that it spiked", "Volleys that it started"],
-            clusters,
-        ),
-        Section(
-            "The commonest transitions between clusters",
-            header=["Clusters", "Times", "Probability", "Median lag (ms)"],
-            rows=passages[:_MAX_TRANSITIONS],
-            folded=True,
-        ),
-    ]

@@ -1,6 +1,5 @@
 """The page of `cortiscope detect oscillations` and `peaks`: what they are like, where and when."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,35 +10,26 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cortiscope.detection.results import Detection
-from cortiscope.detection.search import Search
 from cortiscope.detection.store import EventStore
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.events import annotated_events
-from cortiscope.io.layouts import ChannelLayout, layout_of
-from cortiscope.io.recording import Event
-from cortiscope.io.wording import counted, number, score
+from cortiscope.io.wording import counted
 from cortiscope.reports.detectors.contents import DetectorPage
 from cortiscope.reports.detectors.nesting import nested_events
+from cortiscope.reports.detectors.oscillation_bands import BandTotals, band_sections, band_totals
+from cortiscope.reports.detectors.stimuli import stimulus_section
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, log_axis, shorten
-from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
 from cortiscope.reports.parts.page import Fact, Section, configuration
 from features import quality
 from features.arrays import Array, evenly
 from features.oscillations.descriptors import (
-    MEASURES,
     OVERALL,
-    STATISTICS,
-    Bands,
     bands_within,
-    describe,
-    in_band,
-    not_yet_covered,
 )
 from features.oscillations.peaks import PERIOD_BINS, PeakMethod, PeakStream, default_band
 from features.oscillations.spectrogram import spectrogram
 
 _MAX_EXAMPLES = 6
-_MAX_KINDS = 6
 _EXAMPLE_CYCLES = 25
 _PROBED_CHANNELS = 16
 _PROBE_COUNT = 5
@@ -64,31 +54,7 @@ _ARTEFACTS = {
     Fact.ARTEFACTS: "Not checked. Flat and clipped signal is skipped, but muscle and the eyes can "
     "oscillate too, so look at the examples."
 }
-_COLUMNS = {
-    "rate": ("Events a minute", ".2f"),
-    "occupancy": ("Share of the time", ".1%"),
-    "frequency": ("Frequency (Hz)", ".1f"),
-    "duration": ("Duration (s)", ".2f"),
-    "cycles": ("Cycles", ".1f"),
-    "asymmetry": ("Asymmetry", ".2f"),
-}
-_SAMPLED_EVENTS = 30_000
-_SAMPLED_EVENTS_A_CHANNEL = 300
 _HISTOGRAM_BINS = 36
-
-
-class _Totals(NamedTuple):
-    """What a page needs of any number of events: exact totals, and a sample for medians."""
-
-    counts: Array
-    """(channels, bands), like the next two."""
-    seconds: Array
-    """The time that is covered by one event or more."""
-    energy: Array
-    sample: pd.DataFrame
-    """All the events, or a random choice of them."""
-    strongest: pd.DataFrame
-    """Events that include the strongest of each band."""
 
 
 class _OscillationExample(NamedTuple):
@@ -103,7 +69,7 @@ def page(detection: Detection) -> DetectorPage:
     method, events, min_duration, stimuli = detection.details
     stimuli = annotated_events(signals.electrodes) if stimuli is None else stimuli
     sections = []
-    totals = _count_totals(events, signals.names, bands_within(method.band))
+    totals = band_totals(events, signals.names, bands_within(method.band))
     if len(events):
         sections += [
             Section(
@@ -122,8 +88,8 @@ def page(detection: Detection) -> DetectorPage:
     if len(events):
         sections += [
             *nested_events(totals.sample, bands_within(method.band)),
-            *_by_band(detection, totals),
-            _around_stimuli(detection, stimuli),
+            *band_sections(detection, totals),
+            stimulus_section(detection, stimuli),
         ]
     hidden = {"published", *method.SWITCHES, *(method.NOT_IN_PAPER if method.published else ())}
     settings = {name: value for name, value in vars(method).items() if name not in hidden} | {
@@ -138,7 +104,7 @@ def page(detection: Detection) -> DetectorPage:
     return DetectorPage(title, sections, facts | _ARTEFACTS)
 
 
-def _examples(detection: Detection, totals: _Totals) -> list[_OscillationExample]:
+def _examples(detection: Detection, totals: BandTotals) -> list[_OscillationExample]:
     signals, events = detection.signals, pd.concat([totals.sample, totals.strongest])
     events = events[~events.index.duplicated()]
     chosen: dict[int, None] = {}
@@ -208,124 +174,6 @@ def _single_peaks(detection: Detection) -> list[Section]:
     return [Section("Which periods do single peaks have?", text, [picture])]
 
 
-def _by_band(detection: Detection, totals: _Totals) -> list[Section]:
-    signals, method, searched = (
-        detection.signals,
-        detection.details.method,
-        detection.search.seconds,
-    )
-    events = totals.sample
-    bands, count = bands_within(method.band), len(signals.names)
-    rows = pd.Index(signals.names).get_indexer(events["channel"])
-    columns = {name: events[name].to_numpy() for name in ("onset", *MEASURES.values())}
-    seconds = np.maximum(searched, 1e-9)
-    by_channel = describe(columns, rows, seconds, 1, bands).reshape(count, len(bands), -1)
-    (pooled,) = describe(columns, rows, seconds, count, bands).reshape(1, len(bands), -1)
-    for statistic, amounts in (("rate", 60 * totals.counts), ("occupancy", totals.seconds)):
-        by_channel[..., STATISTICS.index(statistic)] = amounts / seconds[:, np.newaxis]
-        pooled[:, STATISTICS.index(statistic)] = amounts.sum(axis=0) / seconds.sum()
-    header = [heading for heading, _ in _COLUMNS.values()]
-    names = [f"{name}, {low:.3g} to {high:.3g} Hz" for name, (low, high) in bands.items()]
-    text = "Rates and shares are for each channel, and the rest are medians"
-    text += (
-        f" of {len(events):,} events, drawn at random."
-        if len(events) < len(detection.details.events)
-        else "."
-    )
-    sections = [
-        Section(
-            "How much oscillation is there in each band?",
-            text,
-            header=["Band", *header],
-            rows=[[name, *_cells(values)] for name, values in zip(names, pooled, strict=True)],
-        )
-    ]
-    if count == 1:
-        return sections
-    searched_rows = np.flatnonzero(searched)
-    maps = {}
-    for band_index, name in enumerate(bands):
-        if name != OVERALL and totals.counts[:, band_index].any():
-            maps[names[band_index]] = (
-                by_channel[searched_rows, band_index, 0],
-                (totals.energy[:, band_index] / seconds)[searched_rows],
-            )
-    channels = [
-        signals.electrodes.channels[np.abs(signals.matrix[row]).argmax()] for row in searched_rows
-    ]
-    layout = layout_of(channels, [signals.names[row] for row in searched_rows])
-    text = "Power is that of the events alone, averaged over all the time. "
-    text += LAYOUT_CAPTIONS[layout.kind]
-    return [
-        *sections,
-        Section(
-            "Where are they?",
-            text,
-            [_band_maps(maps, layout, [channel.unit for channel in channels])],
-        ),
-        Section(
-            "Each channel, over all bands",
-            header=["Channel", *header],
-            rows=[[signals.names[row], *_cells(by_channel[row, -1])] for row in searched_rows],
-            folded=True,
-        ),
-    ]
-
-
-def _cells(values: Array) -> list[str]:
-    return [score(values[STATISTICS.index(key)], form=form) for key, (_, form) in _COLUMNS.items()]
-
-
-def _around_stimuli(detection: Detection, stimuli: Sequence[Event]) -> Section:
-    title = "When do oscillations begin and end, around the stimuli?"
-    times = defaultdict(list)
-    end = detection.signals.electrodes.duration
-    for stimulus in stimuli:
-        if 0 <= stimulus.onset < end:
-            times[stimulus.label].append(stimulus.onset)
-    kinds = sorted(
-        (name for name in times if len(times[name]) > 1), key=lambda name: -len(times[name])
-    )
-    if not kinds:
-        text = "The recording marks no repeated stimulus. --stimuli takes an events file."
-        return Section(title, text, folded=True)
-    shown = {name: np.sort(times[name]) for name in sorted(kinds[:_MAX_KINDS])}
-    text = (
-        "Events of all channels, against each kind of annotation or trigger. The dotted line is "
-        "the mean rate."
-    )
-    if len(kinds) > len(shown):
-        text += f" These are the commonest {len(shown)} of {len(kinds)} kinds."
-    return Section(
-        title,
-        text,
-        [_stimulus_figure(detection.details.events, shown, detection.search)],
-    )
-
-
-def _count_totals(events: EventStore, channels: Sequence[str], bands: Bands) -> _Totals:
-    counts, seconds, energy, ends = np.zeros((4, len(channels), len(bands)))
-    size = min(max(_SAMPLED_EVENTS, _SAMPLED_EVENTS_A_CHANNEL * len(channels)), len(events))
-    chosen = np.sort(np.random.default_rng(0).choice(len(events), size, replace=False))
-    samples, strongest = [], []
-    for table in events:
-        samples.append(table[table.index.isin(chosen)])
-        channel_rows = pd.Index(channels).get_indexer(table["channel"])
-        for band_index, name in enumerate(bands):
-            inside = in_band(table["frequency"].to_numpy(), bands, name)
-            band, rows = table[inside], channel_rows[inside]
-            # What earlier tables have covered does not count again.
-            onsets = np.maximum(band["onset"].to_numpy(), ends[rows, band_index])
-            durations = np.maximum(band["offset"].to_numpy() - onsets, 0)
-            np.maximum.at(ends[:, band_index], rows, band["offset"].to_numpy())
-            np.add.at(counts[:, band_index], rows, 1)
-            np.add.at(seconds[:, band_index], rows, not_yet_covered(onsets, durations, rows))
-            np.add.at(energy[:, band_index], rows, (band["rms"] ** 2 * band["duration"]).to_numpy())
-            strongest.append(band.nlargest(1, "amplitude_z"))
-        strongest = [pd.concat(strongest)]
-    return _Totals(counts, seconds, energy, pd.concat(samples), strongest[0])
-
-
 @as_picture("Example events on the raw signal")
 def _example_figure(shown: Sequence[_OscillationExample]) -> Figure:
     down = -(-len(shown) // 2)
@@ -387,75 +235,4 @@ def _single_peak_figure(counts: Array, freqs: Array, power: Array, band: Sequenc
     right.set(title="Wavelet spectrum", ylabel="Relative power", xlim=band, ylim=(0, 1.05))
     log_axis(left, "1 / period (Hz)")
     log_axis(right, "Frequency (Hz)")
-    return fig
-
-
-@as_picture("Each band's rate and power over the electrodes")
-def _band_maps(
-    maps: dict[str, tuple[Array, Array]], layout: ChannelLayout, units: Sequence[str]
-) -> Figure:
-    height = 3.2 if 0 < len(layout.rows) < 4 else 5.0
-    if layout.kind == "bars":
-        height = 2 * min(1.3 + 0.13 * len(layout.names), 3.6)
-    fig = figure(height)
-    panels = fig.subplots(2, len(maps), squeeze=False)
-    unit = " or ".join(
-        dict.fromkeys(f"({units[i]})²" if "/" in units[i] else f"{units[i]}²" for i in layout.shown)
-    )
-    for column, (name, rate_and_power) in zip(panels.T, maps.items(), strict=True):
-        column[0].set_title(name.replace(", ", "\n"), loc="center")
-        for axes, values, label in zip(
-            column, rate_and_power, ("Events a minute", f"Power ({unit})"), strict=True
-        ):
-            if image := draw_map(axes, values, layout, named=True, signed=False):
-                bar = fig.colorbar(
-                    image,
-                    ax=axes,
-                    location="bottom",
-                    shrink=min(0.2 * len(maps), 0.85),
-                    aspect=12,
-                    pad=0.03,
-                )
-                bar.set_label(label, size=9)
-                bar.ax.tick_params(labelsize=8)
-                top = image.get_clim()[1]
-                bar.set_ticks([0, top], labels=["0", number(top)])
-            else:
-                axes.set_xlabel(label, size=9)
-    return fig
-
-
-@as_picture("The rate at which events begin and end, around each kind of stimulus")
-def _stimulus_figure(events: EventStore, stimuli: dict[str, Array], search: Search) -> Figure:
-    across = min(len(stimuli), 3)
-    down = -(-len(stimuli) // across)
-    fig = figure(0.7 + 2.3 * down)
-    interval = np.median(np.diff(np.unique(np.concatenate([[0], *stimuli.values()]))))
-    edges = np.clip(interval, 0.5, 4) * np.linspace(-0.5, 1, 19)
-    for place, (name, times) in enumerate(stimuli.items()):
-        axes = fig.add_subplot(down, across, place + 1)
-        limits = times[:, np.newaxis] + edges
-        watched = np.diff(search.seconds_before(limits)).sum(axis=(0, 1))
-        for column, colour, style in (("onset", MODEL, "-"), ("offset", COLOURS[5], "--")):
-            before = sum(np.searchsorted(np.sort(table[column]), limits) for table in events)
-            counts = np.diff(before).sum(axis=0)
-            rates = 60 * counts / np.where(watched > 0, watched, np.nan)
-            axes.stairs(
-                rates,
-                edges,
-                baseline=None,
-                color=colour,
-                linestyle=style,
-                linewidth=1.4,
-                label=f"{column.capitalize()}s",
-            )
-        axes.axhline(60 * len(events) / search.seconds.sum(), color=CHANCE, linestyle=":")
-        axes.axvline(0, color=CHANCE, linewidth=0.8)
-        axes.set(
-            title=f"{shorten(name)} ({len(times)} times)",
-            xlabel="Time from the stimulus (s)",
-            ylim=(0, None),
-        )
-        axes.set_ylabel("Events a minute per channel" if place % across == 0 else "")
-    fig.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return fig

@@ -24,11 +24,11 @@ from cortiscope.predictor.summary import (
 from cortiscope.predictor.tables import Transcript
 from cortiscope.predictor.verdicts import describe_rule
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
+from cortiscope.reports.parts.glossary import terms_in
 from cortiscope.reports.parts.page import (
     Fact,
     Section,
     render_template,
-    terms_in,
     without_folder,
 )
 from cortiscope.reports.prediction.course import PredictionCourse

@@ -9,7 +9,7 @@ from cortiscope.io.layouts import ChannelLayout
 from cortiscope.io.wording import ARTEFACT_NAMES, joined, named_score, score
 from cortiscope.reports.parts.drawing import BASELINE, MODEL, as_picture, figure, shorten
 from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
-from cortiscope.reports.parts.page import Section, figure_caveat
+from cortiscope.reports.parts.page import Section
 from cortiscope.training.cleaning_results import LOST, NO_SCORE, SURVIVED, WEAKENED, Survival
 from cortiscope.training.results import RunResult
 from decoders.cleaning import cleaned_of
@@ -41,15 +41,10 @@ def survival_sentences(run: RunResult) -> Iterator[str]:
         yield sentence(run.cleaning.survival, removed, "with cleaning", "without it")
 
 
-def cleaning_sections(run: RunResult) -> list[Section]:
+def cleaning_sections(run: RunResult, caveat: str) -> list[Section]:
     if run.cleaning is None:
         return []
-    examples, layout, classes = (
-        run.scored.cohort.examples,
-        run.cleaning.layout,
-        run.cleaning.classes,
-    )
-    caveat = figure_caveat(run.scored.cohort.simulated, examples.calibrated)
+    layout = run.cleaning.layout
     unit = " or ".join(dict.fromkeys(run.predictor.pipeline.units))
     sections = []
     for removed in run.cleaning.removed:
@@ -67,7 +62,7 @@ def cleaning_sections(run: RunResult) -> list[Section]:
                 f"{removed.touched[inside].mean():.0%}",
                 f"{removed.shares[inside].mean():.1%}",
             ]
-            for number, label in enumerate(classes[:_MAX_CLASSES])
+            for number, label in enumerate(run.cleaning.classes[:_MAX_CLASSES])
             if (inside := removed.labels == number).any()
         ]
         picture = _before_and_after(removed, layout, unit, caveat).about(removed.step.artefact)

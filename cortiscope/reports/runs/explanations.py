@@ -20,7 +20,7 @@ from cortiscope.io.wording import (
 from cortiscope.predictor.artefact_checks import OUT_OF_BAND
 from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, MODEL, as_picture, figure
 from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
-from cortiscope.reports.parts.page import Section, figure_caveat
+from cortiscope.reports.parts.page import Section
 from cortiscope.reports.runs.branch_sections import BranchView, branch_sections
 from cortiscope.reports.runs.cortex_sections import courses_section, dipole_section
 from cortiscope.reports.runs.covariance_sections import covariance_answer, covariance_sections
@@ -48,9 +48,8 @@ _EXCLUDED = {
 }
 
 
-def explanation_sections(explanations: Explanations) -> list[Section]:
-    cohort, names = explanations.cohort, explanations.layout.names
-    caveat = figure_caveat(cohort.simulated, cohort.examples.calibrated)
+def explanation_sections(explanations: Explanations, caveat: str) -> list[Section]:
+    names = explanations.layout.names
     sections = []
     if explanations.source_space:
         sections.append(courses_section(explanations.source_space, names, caveat))

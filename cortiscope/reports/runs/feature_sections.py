@@ -23,7 +23,7 @@ from cortiscope.reports.parts.drawing import (
 from cortiscope.reports.parts.figure_tables import name_panel, tabulate
 from cortiscope.reports.parts.heat_map import heat_map_sections, join_timelines
 from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
-from cortiscope.reports.parts.page import Section, figure_caveat
+from cortiscope.reports.parts.page import Section
 from cortiscope.training.label_results import LabelResult
 from decoders.explain.features import FeatureExplanation
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
@@ -101,7 +101,7 @@ def basis_section(projection: Projection, caveat: str) -> Section:
     )
 
 
-def cohort_heat_map(predictor: Predictor, result: LabelResult) -> list[Section]:
+def cohort_heat_map(predictor: Predictor, result: LabelResult, caveat: str) -> list[Section]:
     """Show the subjects in whom the model did worst, middling and best."""
     if (projection := predictor.decoder.extractor_of(Projection)) is None or predictor.targets:
         return []
@@ -120,7 +120,6 @@ def cohort_heat_map(predictor: Predictor, result: LabelResult) -> list[Section]:
         {"Label": examples.labels, "Decoded": decoded},
     )
     text = "Shown are the subjects decoded worst, middling and best." if len(ranked) > 3 else ""
-    caveat = figure_caveat(result.cohort.simulated, examples.calibrated)
     return heat_map_sections(predictor, projection, timeline, text, caveat)
 
 

@@ -9,13 +9,9 @@ from typing import Any
 
 from cortiscope.io.wording import SCORE_NAMES, by_unit, counted, listed, score
 from cortiscope.reports.parts.page import Fact
+from cortiscope.reports.runs.finding import confound_warning, counted_people, described_states
 from cortiscope.reports.runs.methods.section import with_selection_stated
-from cortiscope.reports.runs.run_report import (
-    RunReport,
-    confound_warning,
-    counted_people,
-    described_states,
-)
+from cortiscope.reports.runs.run_report import RunReport
 from cortiscope.training.summary import SCORING, RunSummary
 
 _SAME_DATA = (

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cortiscope.detection import store
-from cortiscope.reports.detectors import oscillations
+from cortiscope.reports.detectors import oscillation_bands
 from cortiscope.studies.windower import Windower
 from features.detection import Stretch
 from features.errors import InputError
@@ -50,8 +50,8 @@ def test_events_their_summary_and_the_totals_on_their_page(cli, rng, monkeypatch
     monkeypatch.setattr("features.oscillations.peaks._SAMPLES_AT_ONCE", 1000)
     monkeypatch.setattr(store, "_BATCH_EVENTS", 10)
     monkeypatch.setattr(store, "_PAGE_SECONDS", 10)
-    monkeypatch.setattr(oscillations, "_SAMPLED_EVENTS", 8)
-    monkeypatch.setattr(oscillations, "_SAMPLED_EVENTS_A_CHANNEL", 1)
+    monkeypatch.setattr(oscillation_bands, "_SAMPLED_EVENTS", 8)
+    monkeypatch.setattr(oscillation_bands, "_SAMPLED_EVENTS_A_CHANNEL", 1)
 
     done = cli(*words)
 

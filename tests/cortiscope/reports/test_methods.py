@@ -60,7 +60,7 @@ def test_the_methods_follow_the_settings(train, study):
 @pytest.mark.usefixtures("undrawn")
 @pytest.mark.filterwarnings("default:A paragraph of the methods")
 def test_a_fault_in_one_paragraph_costs_no_result(train, study, monkeypatch):
-    monkeypatch.setattr("cortiscope.reports.runs.methods.paragraphs.conditions", None)
+    monkeypatch.setattr("cortiscope.reports.runs.methods.data.conditions", None)
 
     done = train(study, "split.folds=2", "data.hop=4", "data.where={label:[open,closed]}")
 

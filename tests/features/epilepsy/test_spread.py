@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cortiscope.reports.detectors.epilepsy import spread_sections
+from cortiscope.reports.detectors.spread import spread_sections
 from features import detect_spikes, spike_spread
 from features.epilepsy.spread import VolleyModel, _e_step
 from features.errors import InputError

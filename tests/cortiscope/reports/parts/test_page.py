@@ -6,8 +6,9 @@ import pytest
 from cortiscope.io.colours import equalised
 from cortiscope.io.wording import number, p_value, percent, score
 from cortiscope.reports.parts.drawing import MAX_COLUMNS
+from cortiscope.reports.parts.glossary import terms_in
 from cortiscope.reports.parts.heat_map import join_timelines
-from cortiscope.reports.parts.page import Fact, Section, configuration, render, terms_in
+from cortiscope.reports.parts.page import Fact, Section, configuration, render
 from features.time_bins import FeatureBins
 
 
