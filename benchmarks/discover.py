@@ -13,7 +13,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from cortiscope.studies import planning
 from cortiscope.studies.cohort import cut
-from cortiscope.studies.data import ManifestData, SimulatedChain
+from cortiscope.studies.data import ManifestData
+from cortiscope.studies.simulate.data import SimulatedChain
 from cortiscope.training.states import labels_of
 from decoders.presets import BafModel
 from decoders.states.discovery import Discovery, band_power_states, fit_bafs

@@ -14,8 +14,9 @@ from common import dataset, run_parts, train
 
 import cortiscope
 from cortiscope.studies.cohort import cut
-from cortiscope.studies.data import ManifestData, SimulatedMovement
+from cortiscope.studies.data import ManifestData
 from cortiscope.studies.planning import plan_pipeline
+from cortiscope.studies.simulate.data import SimulatedMovement
 from decoders.folds import scoring_split, split
 from decoders.networks.models import EnvelopeModel
 from decoders.presets import BandPowerModel

@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegressionCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from cortiscope.studies.data import SimulatedSpeech
+from cortiscope.studies.simulate.data import SimulatedSpeech
 
 NOISE = (0.25, 2)
 

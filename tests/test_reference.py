@@ -1,8 +1,11 @@
 """The reference is complete, its examples run, and its committed pages are up to date."""
 
+from dataclasses import dataclass
+
 import pytest
 
 from cortiscope.cli.arguments import command_line
+from cortiscope.studies import BidsData, ManifestData
 from docs.generator import api, checks, commands, pages, settings
 from docs.generator.text import ROOT
 from tests.installed.manual import PAGES
@@ -77,6 +80,20 @@ def test_a_wrong_docstring_is_found():
     ]
     assert "Got:\n    6" in "".join(checks.example_faults("scale", scale))
     assert [*checks.docstring_faults("bare", lambda: None)] == ["bare has no example."]
+
+
+def test_a_base_class_describes_the_parameters_that_are_inherited():
+    @dataclass
+    class Undescribed(ManifestData):
+        gain: float = 1.0
+
+    printed = {names: text for names, _, text in api.parameter_entries(ManifestData)}
+    linked = {names: text for names, _, text in api.parameter_entries(BidsData)}
+
+    assert next(iter(printed.values())) == "As in [`data=windows`](settings.md#data-windows)."
+    assert next(iter(linked.values())) == "As in [`ManifestData`](cortiscope.md#manifestdata)."
+    assert linked["path"] == "The folder that holds `sub-*`."
+    assert "'where'], but takes" in [*checks.docstring_faults("undescribed", Undescribed)][1]
 
 
 def test_comments_become_the_meanings_of_their_keys(tmp_path):

@@ -3,9 +3,9 @@
 
 from .data import BidsData as BidsData
 from .data import ManifestData as ManifestData
-from .data import SimulatedAnimals as SimulatedAnimals
-from .data import SimulatedChain as SimulatedChain
-from .data import SimulatedData as SimulatedData
-from .data import SimulatedMovement as SimulatedMovement
-from .data import SimulatedSleep as SimulatedSleep
-from .data import SimulatedSpeech as SimulatedSpeech
+from .simulate.data import SimulatedAnimals as SimulatedAnimals
+from .simulate.data import SimulatedChain as SimulatedChain
+from .simulate.data import SimulatedData as SimulatedData
+from .simulate.data import SimulatedMovement as SimulatedMovement
+from .simulate.data import SimulatedSleep as SimulatedSleep
+from .simulate.data import SimulatedSpeech as SimulatedSpeech

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cortiscope.io.paths import user_path
 from cortiscope.io.tables import MAX_MANIFEST_ROWS, Table, column_name, read_table
 from cortiscope.io.text import check_encoding
@@ -16,16 +14,6 @@ from cortiscope.studies.manifest import study_from_table
 from cortiscope.studies.numbers import read_numbers, with_numbers
 from cortiscope.studies.pairs import parse_pairs, parse_where
 from cortiscope.studies.selection import events_where, lines_where, without_brief_states
-from cortiscope.studies.simulate import speech
-from cortiscope.studies.simulate.cohorts import (
-    RHYTHMS,
-    simulate_animals,
-    simulate_chain,
-    simulate_movement,
-    simulate_study,
-)
-from cortiscope.studies.simulate.nights import simulate_nights
-from cortiscope.studies.simulate.speech import WORDS
 from cortiscope.studies.study import COLUMNS, STATE, Study
 from cortiscope.studies.subjects import lines_of_subjects, name_key
 from features.errors import InputError, check_choice
@@ -35,6 +23,16 @@ _MAX_SOURCES = 256
 
 @dataclass
 class Data:
+    """How a source of recordings is preprocessed and cut into windows.
+
+    Parameters
+    ----------
+    channels, window, hop, reference, highpass, notch, exclude, bandstop, continuous, subset
+        As in [`data=windows`](settings.md#data-windows).
+    forward, sources, merge_stages, eyes_and_chin
+        As there too.
+    """
+
     channels: Any = None
     window: float = 4.0
     hop: float | None = None
@@ -97,10 +95,6 @@ class ManifestData(Data):
 
     Parameters
     ----------
-    channels, window, hop, reference, highpass, notch, exclude, bandstop, continuous, subset
-        As in [`data=windows`](settings.md#data-windows).
-    forward, sources, merge_stages, eyes_and_chin
-        As there too.
     path
         The manifest.
     target, rename, mapping, offset, stage_seconds, trial_seconds, unmarked, events_column
@@ -244,16 +238,8 @@ class BidsData(ManifestData):
 
     Parameters
     ----------
-    channels, window, hop, reference, highpass, notch, exclude, bandstop, continuous, subset
-        As in [`data=windows`](settings.md#data-windows).
-    forward, sources, merge_stages, eyes_and_chin
-        As there too.
     path
         The folder that holds `sub-*`.
-    target, rename, mapping, offset, stage_seconds, trial_seconds, unmarked, events_column
-        As in [`data=bids`](settings.md#data-bids) and [its labels](settings.md#data-labels).
-    use_bad_channels, similar_names, encoding, subjects, where
-        As there too.
     label
         What gives the labels: `task`, `session`, `run`, `acquisition`, or a column of the dataset's
         tables. By default `trial_type`.
@@ -305,276 +291,6 @@ class BidsData(ManifestData):
         if "label" in table.columns:
             labelling.column = self.events_column
         return table
-
-
-@dataclass
-class SimulatedData(Data):
-    """`data=simulated`: people at rest and at a task, which weakens alpha and adds frontal theta.
-
-    Parameters
-    ----------
-    channels, window, hop, reference, highpass, notch, exclude, bandstop, continuous, subset
-        As in [`data=windows`](settings.md#data-windows).
-    forward, sources, merge_stages, eyes_and_chin
-        As there too.
-    subjects
-        The number of people.
-    seconds
-        The length of each state.
-    effect
-        The size of the difference between the states. 0 leaves none.
-    seed
-        Another seed gives other people.
-
-    Examples
-    --------
-    >>> from cortiscope.studies import SimulatedData
-    >>> study = SimulatedData(subjects=2, seconds=4).study()
-    >>> [row.events[0].label for row in study.rows]
-    ['rest', 'task', 'rest', 'task']
-    """
-
-    subjects: int = 12
-    seconds: float = 60.0
-    effect: float = 1.0
-    seed: int = 0
-
-    def study(self) -> Study:
-        if self.subjects < 1 or self.seconds < 1 or self.seed < 0:
-            raise InputError(
-                "data.subjects and data.seconds must be 1 or more, and data.seed 0 or more."
-            )
-        if self.continuous:
-            raise InputError(
-                "This simulated cohort has no target. Use data=simulated_movement, or your own "
-                "manifest."
-            )
-        return self._simulate()
-
-    def _simulate(self) -> Study:
-        return simulate_study(self.subjects, self.seconds, self.effect, self.seed)
-
-
-@dataclass
-class SimulatedAnimals(SimulatedData):
-    """`data=simulated_animals`: wildtype and mutant mouse pups, in litters of four.
-
-    A mutant has more and sharper theta bursts, and fewer, slower spindles.
-
-    Parameters
-    ----------
-    channels, window, hop, reference, highpass, notch, exclude, bandstop, continuous, subset
-        As in [`data=windows`](settings.md#data-windows).
-    forward, sources, merge_stages, eyes_and_chin
-        As there too.
-    subjects
-        The number of animals.
-    seconds
-        The length of each recording.
-    effect
-        The size of the difference between the genotypes. 0 leaves none.
-    seed
-        Another seed gives other animals.
-
-    Examples
-    --------
-    >>> from cortiscope.studies import SimulatedAnimals
-    >>> study = SimulatedAnimals(subjects=2, seconds=4).study()
-    >>> [row.events[0].label for row in study.rows]
-    ['wildtype', 'mutant']
-    """
-
-    def _simulate(self) -> Study:
-        return simulate_animals(self.subjects, self.seconds, self.effect, self.seed)
-
-
-@dataclass
-class SimulatedSleep(SimulatedData):
-    """`data=simulated_sleep`: sleepers with EEG, eyes and chin, each through one short cycle.
-
-    Parameters
-    ----------
-    channels, window, hop, reference, highpass, notch, exclude, bandstop, continuous, subset
-        As in [`data=windows`](settings.md#data-windows).
-    forward, sources, merge_stages, eyes_and_chin
-        As there too.
-    subjects
-        The number of people.
-    seconds
-        The length of each recording.
-    effect
-        The size of the difference between the stages. 0 leaves none.
-    seed
-        Another seed gives other people.
-
-    Examples
-    --------
-    >>> from cortiscope.studies import SimulatedSleep
-    >>> (night,) = SimulatedSleep(subjects=1, seconds=300).study().recordings
-    >>> [channel.type for channel in night.channels]
-    ['eeg', 'eeg', 'eog', 'eog', 'emg']
-    """
-
-    def _simulate(self) -> Study:
-        return simulate_nights(self.subjects, self.seconds, self.effect, self.seed)
-
-
-@dataclass
-class SimulatedChain(SimulatedData):
-    """`data=simulated_chain`: people whose state follows a Markov chain.
-
-    Parameters
-    ----------
-    channels, window, hop, reference, highpass, notch, exclude, bandstop, continuous, subset
-        As in [`data=windows`](settings.md#data-windows).
-    forward, sources, merge_stages, eyes_and_chin
-        As there too.
-    subjects
-        The number of people.
-    seconds
-        The length of each recording.
-    effect
-        The size of the difference between the states. 0 leaves none.
-    seed
-        Another seed gives other people.
-    states
-        The number of states, up to 5. Each strengthens one rhythm.
-    dwell
-        The mean length of a visit to a state, in seconds.
-
-    Examples
-    --------
-    >>> from cortiscope.studies import SimulatedChain
-    >>> (row,) = SimulatedChain(subjects=1, seconds=30, states=2, dwell=3).study().rows
-    >>> len({event.label for event in row.events})
-    2
-    """
-
-    states: int = 3
-    dwell: float = 25.0
-
-    def _simulate(self) -> Study:
-        if not (1 <= self.states <= len(RHYTHMS) and 1 <= self.dwell < math.inf):
-            raise InputError(
-                f"data.states must lie between 1 and {len(RHYTHMS)}, and data.dwell be 1 s or more."
-            )
-        return simulate_chain(
-            self.subjects, self.seconds, self.states, self.dwell, self.effect, self.seed
-        )
-
-
-@dataclass
-class SimulatedMovement(Data):
-    """`data=simulated_movement`: one ECoG grid, whose sources' envelopes make the target.
-
-    It has no classes, so it needs `continuous=True`.
-
-    Parameters
-    ----------
-    channels, window, hop, reference, highpass, notch, exclude, bandstop, continuous, subset
-        As in [`data=windows`](settings.md#data-windows).
-    forward, sources, merge_stages, eyes_and_chin
-        As there too.
-    seconds
-        The length of the recording, 10 or more.
-    targets
-        One target is the sum of three envelopes. Several each follow a source of their own.
-    rivals
-        The strength of the other sources in the same bands.
-    noise
-        The strength of the background.
-    seed
-        Another seed gives another recording.
-
-    Examples
-    --------
-    >>> from cortiscope.studies import SimulatedMovement
-    >>> study = SimulatedMovement(continuous=True, seconds=10, targets=2).study()
-    >>> [channel.name for channel in study.rows[0].target_channels]
-    ['finger1', 'finger2']
-    """
-
-    seconds: float = 300.0
-    targets: int = 1
-    rivals: float = 2.0
-    noise: float = 1.0
-    seed: int = 0
-
-    def study(self) -> Study:
-        if self.seconds < 10 or self.targets < 1 or min(self.rivals, self.noise, self.seed) < 0:
-            raise InputError(
-                "data.seconds must be 10 or more, data.targets 1 or more, and data.rivals, "
-                "data.noise and data.seed 0 or more."
-            )
-        if not self.continuous:
-            raise InputError("data=simulated_movement has no classes. Use data=simulated.")
-        return simulate_movement(self.seconds, self.targets, self.rivals, self.noise, self.seed)
-
-
-@dataclass
-class SimulatedSpeech(Data):
-    """`data=simulated_speech`: a patient whose high gamma leads the words that they say.
-
-    Parameters
-    ----------
-    channels, window, hop, reference, highpass, notch, exclude, bandstop, continuous, subset
-        As in [`data=windows`](settings.md#data-windows).
-    forward, sources, merge_stages, eyes_and_chin
-        As there too.
-    words
-        The number of synthesised words, from 2 to 12.
-    repetitions
-        How often each is said.
-    sounds
-        A folder of files such as `WORD_1.wav`, to say in place of the synthesised words.
-    contacts
-        The number of contacts on the shaft.
-    noise
-        The strength of the 1/f background.
-    spread
-        How many contacts a source reaches to either side. At 0 it shows on one alone.
-    microphone
-        The strength of the sound that leaks into the first two contacts.
-    seed
-        Another seed gives another patient.
-
-    Examples
-    --------
-    >>> from cortiscope.studies import SimulatedSpeech
-    >>> study = SimulatedSpeech(words=2, repetitions=2, contacts=2).study()
-    >>> sum(len(row.events) for row in study.rows)
-    4
-    """
-
-    words: int = 8
-    repetitions: int = 30
-    sounds: str | None = None
-    contacts: int = 8
-    noise: float = 1.0
-    spread: float = 0.7
-    microphone: float = 0.0
-    seed: int = 0
-
-    def study(self) -> Study:
-        if not 2 <= self.words <= len(WORDS) or self.repetitions < 1 or self.contacts < 2:
-            raise InputError(
-                f"data.words must lie between 2 and {len(WORDS)}, data.repetitions be 1 or more, "
-                "and data.contacts 2 or more."
-            )
-        levels = (self.noise, self.spread, self.microphone)
-        if not all(0 <= value < math.inf for value in (*levels, self.seed)):
-            raise InputError(
-                "data.noise, data.spread, data.microphone and data.seed must be 0 or more."
-            )
-        if self.continuous:
-            raise InputError("data=simulated_speech has no target. Use experiment=words.")
-        rng = np.random.default_rng(self.seed)
-        if self.sounds is None:
-            takes = speech.synthesised(rng, self.words, self.repetitions)
-        else:
-            takes = speech.recorded(user_path(self.sounds), self.repetitions)
-        planted = speech.session(rng, takes, self.contacts, *levels)
-        return speech.study_of(planted, self.seed)
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -14,8 +14,9 @@ from typing import Any
 
 from cortiscope.io.channels import modern_name
 from cortiscope.io.wording import listed
-from cortiscope.studies.data import BidsData, Data, SimulatedChain, SimulatedSpeech
+from cortiscope.studies.data import BidsData, Data
 from cortiscope.studies.planning import reads_eyes_and_chin
+from cortiscope.studies.simulate.data import SimulatedChain, SimulatedSpeech
 from cortiscope.studies.study import Study
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.descriptors import has_groups

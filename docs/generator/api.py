@@ -7,11 +7,22 @@ import textwrap
 from collections.abc import Iterator
 from functools import cache, cached_property
 from importlib import import_module
+from itertools import groupby
 from types import FunctionType
 from typing import Any
 
 import cortiscope
-from docs.generator.text import block, entries, joined, link, modules_matching, sections, table
+from docs.generator.text import (
+    Entry,
+    block,
+    entries,
+    entry_names,
+    joined,
+    link,
+    modules_matching,
+    sections,
+    table,
+)
 
 # The topics of each package, in their order on its page. A name goes under the topic that has the
 # longest start of its module's name.
@@ -43,7 +54,7 @@ TOPICS = {
     },
 }
 _EXPORTING = ["cortiscope", "cortiscope.studies", "decoders", "features", "features.sources"]
-_LISTS = {"Parameters", "Attributes", "Returns", "Yields", "Raises", "Warns"}
+_LISTS = {"Attributes", "Returns", "Yields", "Raises", "Warns"}
 _METHODS = (FunctionType, classmethod, staticmethod, property, cached_property)
 _LINE = 88
 
@@ -93,6 +104,26 @@ def parameters(value: Any) -> dict[str, inspect.Parameter]:
     }
 
 
+def parameter_entries(value: Any) -> list[Entry]:
+    """Return the entries under Parameters, with those that a class leaves to its base classes.
+
+    A public base class is linked to. The entries of any other are repeated.
+    """
+    listed = _listed(value)
+    inherited = {}
+    for base in filter(_is_ours, value.__mro__[:0:-1]) if inspect.isclass(value) else []:
+        inherited |= _by_name(_listed(base))
+        package = base.__module__.partition(".")[0]
+        if base in public_names(package).values():
+            pointer = ("", "", f"As in {link(f'`{base.__name__}`', f'{package}.md')}.")
+            inherited |= dict.fromkeys(parameters(base), pointer)
+    described = inherited | _by_name(listed)
+    names = [name for name in parameters(value) if name in described]
+    if not set(names) > set(entry_names(listed)):  # Nothing is inherited, or a name is wrong.
+        return listed
+    return [(", ".join(group), *entry[1:]) for entry, group in groupby(names, described.get)]
+
+
 def page(package: str) -> str:
     def topic_of(value: Any) -> str:
         module = value.__module__.partition(".")[2]
@@ -122,14 +153,25 @@ def _is_ours(value: Any) -> bool:
     return value.__module__.partition(".")[0] in TOPICS
 
 
+def _by_name(listed: list[Entry]) -> dict[str, Entry]:
+    return {name: entry for entry in listed for name in entry_names([entry])}
+
+
+def _listed(value: Any) -> list[Entry]:
+    return entries(sections(value.__doc__).get("Parameters", ""))
+
+
 def _described(name: str, value: Any) -> str:
     written = _as_written(value)
     parts = [block("python", _call(name, value, written))]
-    for title, text in sections(value.__doc__).items():
+    for title, text in ({"": "", "Parameters": ""} | sections(value.__doc__)).items():
+        if title == "Parameters":
+            if items := [_item(*entry, written) for entry in parameter_entries(value)]:
+                parts += ["**Parameters**", "\n".join(items)]
+            continue
         parts.append(title and f"**{title}**")
         if title in _LISTS:
-            annotations = written if title == "Parameters" else {}
-            parts.append("\n".join(_item(*entry, annotations) for entry in entries(text)))
+            parts.append("\n".join(_item(*entry, {}) for entry in entries(text)))
         else:
             doctests = r"(?m)^>>> .*(?:\n.+)*"
             parts.append(re.sub(doctests, lambda found: block("pycon", found[0]), text))

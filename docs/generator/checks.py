@@ -13,7 +13,7 @@ from typing import Any
 
 from cortiscope.cli.arguments import command_line
 from docs.generator import api, commands, pages, settings
-from docs.generator.text import ROOT, anchor, entries, sections
+from docs.generator.text import ROOT, anchor, entry_names, sections
 
 # An example runs in a folder that holds only these.
 _EXAMPLE_FILES = {
@@ -28,12 +28,12 @@ def docstring_faults(name: str, value: Any) -> Iterator[str]:
         yield f"{name} has no example."
     methods = {f"{name}.{method_name}": method for method_name, method in api.public_methods(value)}
     for title, function in {name: value, **methods}.items():
-        described = entries(sections(function.__doc__).get("Parameters", ""))
-        listed = [word.strip() for names, _, _ in described for word in names.split(",")]
-        if listed != (actual := [*api.parameters(function)]):
+        described = api.parameter_entries(function)
+        if (listed := entry_names(described)) != (actual := [*api.parameters(function)]):
             yield f"{title} lists the parameters {listed}, but takes {actual}."
-        for names in (names for names, _, meaning in described if not meaning):
-            yield f"{title} does not describe {names}."
+        for names, _, meaning in described:
+            if not meaning:
+                yield f"{title} does not describe {names}."
 
 
 def example_faults(name: str, value: Any) -> Iterator[str]:

@@ -11,6 +11,9 @@ ROOT = Path(__file__).resolve().parents[2]
 _HEADING = re.compile(r"^(\S.*)\n-{3,}$", re.M)
 _CODE = re.compile(r"(`[^`]*`)")
 
+Entry = tuple[str, str, str]
+"""The name, the type and the description of a parameter or a result."""
+
 
 def sections(docstring: str | None) -> dict[str, str]:
     """Return the text under each underlined heading. What precedes them all is under ""."""
@@ -18,13 +21,18 @@ def sections(docstring: str | None) -> dict[str, str]:
     return {title: body.strip("\n") for title, body in zip(parts[::2], parts[1::2], strict=True)}
 
 
-def entries(section: str) -> list[tuple[str, str, str]]:
-    """Return the name, the type and the description of each entry of a list such as Parameters."""
+def entries(section: str) -> list[Entry]:
+    """Return the entries of a list such as Parameters."""
     found = []
     for head, body in re.findall(r"(?m)^(\S.*)((?:\n(?: .*)?$)*)", section):
         name, _, kind = head.partition(" : ")
         found.append((name.strip(), kind.strip(), inspect.cleandoc(body)))
     return found
+
+
+def entry_names(listed: Iterable[Entry]) -> list[str]:
+    """Return the names in some entries, of which one may describe several, as in `low, high`."""
+    return [name.strip() for names, _, _ in listed for name in names.split(",")]
 
 
 def modules_matching(pattern: str, *packages: str) -> Iterator[tuple[str, ast.Module]]:
