@@ -17,7 +17,8 @@ from scipy.special import softmax
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.protocols import personal_split
 from cortiscope.studies.splitting import outer_split
-from cortiscope.training.label_results import LabelResult
+from cortiscope.training.class_results import ClassResult
+from cortiscope.training.target_results import TargetResult
 from decoders.decoder import Decoder, Member
 from decoders.examples import Examples
 from decoders.folds import NEW_SESSIONS, NEW_SUBJECTS, WITHIN_SUBJECT, WindowMetadata
@@ -113,6 +114,7 @@ def cohort_of(rng, design, people, features, effect):
 
 def result_of(cohort, seed, protocol=NEW_SUBJECTS, repeats=1):
     results, name = [], "A simulated study"
+    result = TargetResult if cohort.examples.continuous else ClassResult
     for deal in range(seed, seed + repeats):
         if protocol == NEW_SUBJECTS:
             outer = outer_split(name, cohort, None, deal)
@@ -123,7 +125,7 @@ def result_of(cohort, seed, protocol=NEW_SUBJECTS, repeats=1):
             outer.scored
         ]
         scored = {"cohort": cohort.subset(outer.scored), "split": outer.scored_part()}
-        results.append(LabelResult(**scored, seed=seed, outputs=outputs, baseline_outputs=outputs))
+        results.append(result(**scored, seed=seed, outputs=outputs, baseline_outputs=outputs))
     return replace(results[0], further_repeats=results[1:])
 
 

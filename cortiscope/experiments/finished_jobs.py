@@ -121,7 +121,7 @@ def _source(data: Metrics, metrics: Metrics) -> DataSource:
         name=name,
         selection=json.dumps(chosen, sort_keys=True),
         fingerprint=metrics["data_fingerprint"],
-        labels=() if metrics["task"] == "states" else tuple(labels),
+        labels=() if "states" in metrics else tuple(labels),
         cohort=cohort,
     )
 
@@ -130,11 +130,11 @@ def _person_scores(folder: Path, metrics: Metrics, run: RunSummary) -> PersonSco
     def column(key: str) -> pd.Series:
         return pd.Series({name: one[key] for name, one in metrics["subjects"].items()}, dtype=float)
 
-    if run.task == "numbers":
+    if "mae" in metrics:
         table = _read(folder / SUBJECTS, run)
         return PersonScores("mae", column("mae"), _pseudo_values(table, run, []))
     # A person who has one class has no AUC, and no kappa that means anything.
-    if run.task == "classes" and (single := column("auc").isna()).mean() >= 0.5:
+    if "auc" in metrics and (single := column("auc").isna()).mean() >= 0.5:
         table = _read(folder / (PREDICTIONS if run.scored_by == "window" else SUBJECTS), run)
         table["label"] = pd.Index(map(escape_formula, metrics["classes"])).get_indexer(table.label)
         outputs = [escape_formula(f"p_{name}") for name in metrics["classes"]]
@@ -142,7 +142,7 @@ def _person_scores(folder: Path, metrics: Metrics, run: RunSummary) -> PersonSco
         right = pd.Series(given).groupby(table["subject"]).mean()
         return PersonScores(TRUE_CLASS, right[run.subjects], _pseudo_values(table, run, outputs))
     found = column(run.ranked_by)
-    return PersonScores(run.ranked_by, found.mask(single) if run.task == "classes" else found)
+    return PersonScores(run.ranked_by, found.mask(single) if "auc" in metrics else found)
 
 
 def _read(path: Path, run: RunSummary) -> pd.DataFrame:

@@ -454,7 +454,7 @@ def _metric_values(metrics: dict[str, Any]) -> Iterator[tuple[str, float, int]]:
     for part in ("sound", "asynchronous"):
         items = metrics.get(part, {}).items()
         values |= {f"{part}.{key}": value for key, value in items if isinstance(value, float)}
-    if metrics["task"] == "states":
+    if "states" in metrics:
         values |= {"states": len(metrics["states"]), "distinct": metrics["distinct"]}
     values |= {f"predictor.{key}": value for key, value in metrics.get("predictor", {}).items()}
     if "permutation" in metrics:

@@ -36,8 +36,8 @@ class ConfoundCheck(NamedTuple):
         """Read the content of a metrics.json, of any version."""
         flagged = metrics.get("confounds")
         untested = (
-            metrics["task"] == "states"
-            or (metrics["task"] == "words" and not metrics["checks"]["silences"]["tested"])
+            "states" in metrics  # They have no labels.
+            or ("checks" in metrics and not metrics["checks"]["silences"]["tested"])
             # Before there were verdicts, only a manifest's further columns were tested.
             or (metrics.get("covariates") == {} and "confound_verdicts" not in metrics)
         )

@@ -288,9 +288,12 @@ def _rows_with_shared_samples(
     rows: Sequence[Row], channels: Sequence[str]
 ) -> Iterator[tuple[Row, Row, float]]:
     """Yield two rows, and by how many seconds the shared samples come later in the second."""
+    unread = [row for row in rows if tuple(channels) not in _computed.get(row.recording, ())]
+    for row in track(unread, "Looking for copies", len(unread)) if unread else ():
+        recording_fingerprint(row.recording, channels)
     hashes, times = [], []
     short_rows: dict[tuple[str, float], Row] = {}
-    for row in track(rows, "Looking for copies", len(rows)):
+    for row in rows:
         fingerprint = recording_fingerprint(row.recording, channels)
         inside = fingerprint.between(row.start, row.stop)
         hashes.append(fingerprint.hashes[inside])

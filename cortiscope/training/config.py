@@ -14,6 +14,7 @@ _ARTEFACTS = ("eyes", "heart", "muscle")
 _MAX_STATES = 16
 _MAX_REPEATS = 100
 _MAX_DWELL_SECONDS = 86400
+_NO_POSITIVE = "Words and discovered states have no positive class. Leave positive out."
 
 
 @dataclass
@@ -183,9 +184,7 @@ class TrainConfig(RunConfig):
                 "States are discovered without labels. Leave words, permutations and score_by out."
             )
         if self.positive is not None and (self.states or self.words):
-            raise InputError(
-                "Words and discovered states have no positive class. Leave positive out."
-            )
+            raise InputError(_NO_POSITIVE)
         if self.episodes and (self.states or self.words):
             raise InputError(
                 "Words and discovered states are not scored as episodes. Leave episodes out."
@@ -249,3 +248,12 @@ class EvaluateConfig(RunConfig):
         super().__post_init__()
         if self.subjects == []:
             raise InputError("subjects is empty. Name some, as in [S01,S02], or leave it out.")
+
+    def refuse_settings_of_labels(self) -> None:
+        """For an evaluation of words or of discovered states."""
+        if self.positive is not None:
+            raise InputError(_NO_POSITIVE)
+        if self.covariates is not None:
+            raise InputError(
+                "covariates has no effect on words or discovered states. Leave it out."
+            )

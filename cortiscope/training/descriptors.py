@@ -70,6 +70,7 @@ from cortiscope.training.adjustment import (
     adjuster_of,
     plain_design,
 )
+from cortiscope.training.classes import ClassTask
 from cortiscope.training.confounds import NOT_EXCLUDED
 from cortiscope.training.descriptor_results import (
     LABEL,
@@ -102,22 +103,16 @@ class ComparisonPlan(NamedTuple):
 
 def has_groups(task: Task) -> bool:
     """Whether each subject has one class."""
-    return _has_classes(task) and task.cohort.examples.one_label_each
-
-
-def _has_classes(task: Task) -> bool:
-    return not (task.cohort.examples.continuous or task.config.words or task.config.states)
+    return isinstance(task, ClassTask) and task.cohort.examples.one_label_each
 
 
 def plan_comparison(task: Task, data: Data) -> ComparisonPlan | None:
     """Check the settings before anything is trained. Targets, words and states have no plan."""
+    if not isinstance(task, ClassTask):
+        return None
     config, cohort = task.config, task.cohort
     if not has_groups(task):
-        return (
-            ComparisonPlan(plain_design(cohort, config.positive), None)
-            if _has_classes(task)
-            else None
-        )
+        return ComparisonPlan(plain_design(cohort, config.positive), None)
     design = adjusted_design(
         plain_design(cohort, config.positive),
         task.study,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cortiscope.io.hypnograms import class_stages
-from cortiscope.studies.study import Row, Study
+from cortiscope.studies.study import Row
 from decoders.statistics.event_scores import MERGED_WITHIN
 from features.arrays import Array
 from features.errors import InputError
@@ -40,12 +40,12 @@ class MarkedRecording(NamedTuple):
         return self.marks.get(name, np.empty((0, 2)))
 
 
-def marked_recordings(study: Study, window: float) -> list[MarkedRecording]:
+def marked_recordings(rows: Sequence[Row], window: float) -> list[MarkedRecording]:
     """A mark with no duration lasts one `window`, as it does in training."""
     numbers = defaultdict(list)
-    for number, row in enumerate(study.rows):
+    for number, row in enumerate(rows):
         numbers[row.recording, row.subject, row.session].append(number)
-    return [_marked([study.rows[n] for n in rows], rows, window) for rows in numbers.values()]
+    return [_marked([rows[n] for n in group], group, window) for group in numbers.values()]
 
 
 def episodic_classes(

@@ -9,7 +9,7 @@ from cortiscope.io.progress import track
 from cortiscope.predictor.card import ANY_CLASS_NAME
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.study import Study
+from cortiscope.training.class_results import ClassResult
 from cortiscope.training.episode_marks import MarkedRecording, episodic_classes, marked_recordings
 from cortiscope.training.episode_results import ClassEpisodes, EpisodeResults
 from cortiscope.training.results import TaskResult
@@ -44,13 +44,11 @@ _ROUNDING = 1e-3
 class WholeRecordings:
     """A study's recordings with all the windows that `predict` would cut, labelled or not."""
 
-    def __init__(
-        self, study: Study, cohort: Cohort, pipeline: Pipeline, classes: Sequence[str]
-    ) -> None:
+    def __init__(self, cohort: Cohort, pipeline: Pipeline, classes: Sequence[str]) -> None:
         """`classes` are those that come as episodes."""
         assert cohort.examples.grid is not None
         self.examples, self.grid, self.pipeline = cohort.examples, cohort.examples.grid, pipeline
-        self.marked = marked_recordings(study, pipeline.window)
+        self.marked = marked_recordings(cohort.rows, pipeline.window)
         self.labels = [self.examples.classes.index(name) for name in classes]
         self.windows = [self._windows_of(recording) for recording in self.marked]
         """For each recording, its places in the grid."""
@@ -161,8 +159,9 @@ def held_out_episodes(
     """
     if not task.episodic_classes:
         return None
+    assert isinstance(scored, ClassResult)
     split, examples, spacing = task.split, task.cohort.examples, _spacing(task.pipeline)
-    whole = WholeRecordings(task.study, task.cohort, task.pipeline, task.episodic_classes)
+    whole = WholeRecordings(task.cohort, task.pipeline, task.episodic_classes)
     unit = "session" if split.held_out == "session" else "subject"
     codes, of_examples = whole.codes(unit), getattr(examples.metadata, unit)
 
@@ -186,8 +185,7 @@ def held_out_episodes(
         decoded |= held_out
         rules |= dict.fromkeys(held_out, rule)
 
-    mapped = getattr(scored, "mapped", None)
-    scaling = (mapped and mapped[0].final) or ProbabilityMap(1.0)
+    scaling = (scored.mapped and scored.mapped[0].final) or ProbabilityMap(1.0)
     as_stored = [
         each._replace(probabilities=scaling(each.probabilities)) for each in decoded.values()
     ]
@@ -212,22 +210,23 @@ def inner_folds(split: Split, outer: Fold, labels: Array) -> Iterator[Fold]:
 
 
 def evaluated_episodes(
-    scored: TaskResult, study: Study, predictor: Predictor, asked: bool | None
+    scored: TaskResult, predictor: Predictor, asked: bool | None
 ) -> EpisodeResults | None:
     """Score an evaluation by the predictor's own rule."""
-    if scored.task != "classes":
+    if not scored.may_have_episodes:
         if asked:
             raise InputError("episodes is for classes, and this predictor has none. Leave it out.")
         return None
+    assert isinstance(scored, ClassResult)
     rule, names = predictor.episode_rule, predictor.classes
-    recordings = marked_recordings(study, predictor.pipeline.window)
+    recordings = marked_recordings(scored.cohort.rows, predictor.pipeline.window)
     if rule is None or asked is False:
         classes = episodic_classes(recordings, asked, predictor.card.positive)
     else:
         classes = [names[label] for label in rule.labels]
     if not classes:
         return None
-    whole = WholeRecordings(study, scored.cohort, predictor.pipeline, classes)
+    whole = WholeRecordings(scored.cohort, predictor.pipeline, classes)
     rule, numbers = rule or whole.default_rule, np.arange(len(recordings))
     decoded = whole.decode(predictor.decoder, predictor.familiarity, numbers)
     rules, looks_ahead = dict.fromkeys(decoded, rule), predictor.decoder.looks_ahead
@@ -240,7 +239,7 @@ def _results(
     rules: dict[int, EpisodeRule],
     final: EpisodeRule,
     as_stored: Sequence[DecodedRecording],
-    scored: TaskResult,
+    scored: ClassResult,
     looks_ahead: bool,
 ) -> EpisodeResults:
     """`as_stored` are the outputs on the scale of the predictor's, to which `final` applies."""
@@ -264,8 +263,7 @@ def _results(
 
     classes = [scored_as(label, whole.examples.classes[label]) for label in whole.labels]
     any_class = scored_as(ANY_CLASS, ANY_CLASS_NAME) if len(classes) > 1 else None
-    positive = getattr(scored, "positive", None)
-    classes.sort(key=lambda each: (each.name != positive, -each.counts.events))
+    classes.sort(key=lambda each: (each.name != scored.positive, -each.counts.events))
     blind = [_without_prediction(decoded[number], *spacing) for number in numbers]
     return EpisodeResults(classes, final, scored.names, blind, any_class)
 

@@ -32,16 +32,14 @@ from cortiscope.studies import checks
 from cortiscope.studies.copies import copied_signal
 from cortiscope.studies.data import Data, ManifestData
 from cortiscope.studies.selection import MissingStateError, is_within
-from cortiscope.studies.splitting import only_subjects, without_single_states
+from cortiscope.studies.splitting import only_subjects
 from cortiscope.studies.study import STATE, Study
 from cortiscope.training import effects
-from cortiscope.training.class_results import positive_class
+from cortiscope.training.classes import evaluate_classes
 from cortiscope.training.config import EvaluateConfig
-from cortiscope.training.confounds import search_confounds
 from cortiscope.training.episode_results import EpisodeResults
 from cortiscope.training.episodes import evaluated_episodes
-from cortiscope.training.label_results import LabelResult
-from cortiscope.training.labels import evaluate_labels
+from cortiscope.training.labels import evaluate_targets
 from cortiscope.training.numbers import evaluate_numbers
 from cortiscope.training.person_verdicts import evaluated_verdicts
 from cortiscope.training.results import RunResult, TaskResult
@@ -51,7 +49,7 @@ from cortiscope.training.word_study import without_pauses, word_faults
 from cortiscope.training.words import evaluate_words
 from features.errors import InputError, warn
 
-_Evaluate = Callable[[Predictor, Study, int], TaskResult]
+_Evaluate = Callable[[Predictor, Study, EvaluateConfig], TaskResult]
 
 
 class Evaluation(NamedTuple):
@@ -94,27 +92,8 @@ def evaluate_on(
 
     exact = getattr(data, "similar_names", None) == "different"
     study, novelty = unseen_rows(study, predictor, trained_on, exact)
-    labelled = evaluate_task in (evaluate_labels, evaluate_numbers)
-    if predictor.calibration == "subject" and labelled:
-        study = without_single_states(study)
-    card = predictor.card
-    positive = positive_class(config.positive or card.positive, predictor.classes)
-    scored = evaluate_task(predictor, study, config.seed)
-    if isinstance(scored, LabelResult) and scored.task == "classes":
-        scored = replace(scored, positive=positive, ranked_by=card.headline)
-    elif config.positive is not None:
-        raise InputError("Words and discovered states have no positive class. Leave positive out.")
-    if isinstance(scored, LabelResult) and labelled:
-        channels, group = predictor.pipeline.channels, scored.group_column
-        found = search_confounds(
-            study, scored.cohort, channels, config.covariates, group, config.seed
-        )
-        scored = replace(scored, covariates=found)
-    elif config.covariates is not None:
-        raise InputError("covariates has no effect on words or discovered states. Leave it out.")
-    return Evaluation(
-        scored, novelty, evaluated_episodes(scored, study, predictor, config.episodes)
-    )
+    scored = evaluate_task(predictor, study, config)
+    return Evaluation(scored, novelty, evaluated_episodes(scored, predictor, config.episodes))
 
 
 def _study_in_trained_states(predictor: Predictor, data: Data) -> Study:
@@ -187,4 +166,6 @@ def _task_of(predictor: Predictor, study: Study) -> tuple[Study, _Evaluate]:
     study.refuse([*checks.targets_as_inputs(study, predictor.pipeline)])
     if study.number_column:
         return study, evaluate_numbers
-    return study, evaluate_words if predictor.spotter else evaluate_labels
+    if predictor.targets:
+        return study, evaluate_targets
+    return study, evaluate_words if predictor.spotter else evaluate_classes

@@ -1,4 +1,4 @@
-"""The scores of held-out classes or targets, and whether they are called above chance.
+"""What the held-out scores of classes, targets, numbers and words share: intervals and a verdict.
 
 Method: Scores and intervals
 ----------------------------
@@ -41,46 +41,19 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.outputs import csv_bytes
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.confound_check import ConfoundCheck
-from cortiscope.predictor.tables import class_columns, target_columns
+from cortiscope.predictor.tables import target_columns
 from cortiscope.training.assessment import Assessment, Permutation, Verdict, assess
-from cortiscope.training.class_results import ClassResult, class_results
 from cortiscope.training.confound_effects import VERDICTS, ConfoundEffect, HeldOut, confound_effect
 from cortiscope.training.confounds import FLAGGED, NOT_EXCLUDED, CovariateSearch
-from cortiscope.training.probability_results import Mapped, ProbabilityScores
 from cortiscope.training.results import Scores, TaskResult, mean_scores
-from cortiscope.training.summary import HEADLINES, SUBJECTS, Headline, chance_level, headline_of
 from decoders.folds import NEW_SUBJECTS
-from decoders.probabilities import with_prevalence
 from decoders.statistics import scores
-from decoders.statistics.significance import (
-    ChanceTest,
-    chance_test,
-    mean_test,
-    time_block_test,
-)
+from decoders.statistics.significance import ChanceTest, chance_test, mean_test, time_block_test
 from features.arrays import Array
 
 T = TypeVar("T")
-
-
-class Smoothing(NamedTuple):
-    unsmoothed: dict[str, float]
-    """The scores without it."""
-    changes: int
-    """Of label, within the recordings."""
-    dwell: dict[str, float]
-    transitions: list[list[float]]
-
-
-class TargetScores(NamedTuple):
-    correlation: float
-    r2: float
-    rmse: float
-    unit: str
-    baseline_correlation: float
 
 
 class ScoredUnits(NamedTuple):
@@ -99,47 +72,11 @@ class LabelResult(TaskResult):
     outputs: Array
     """Class probabilities, or estimates of the targets."""
     baseline_outputs: Array
-    unsmoothed: Array | None = None
-    """The outputs before any smoothing or map."""
-    mapped: tuple[Mapped, Mapped] | None = None
-    """For classes: how the model's and the baseline's outputs came through their maps."""
     permutation: Permutation | None = None
-    smoothing: Smoothing | None = None
     covariates: CovariateSearch | None = None
     """Words have their own controls instead."""
     positive: str | None = None
-    """The class to be found."""
-    ranked_by: str = ""
-    """In an evaluation, the predictor's headline score, so that the two can be compared."""
-
-    def with_held_out_maps(self) -> Self:
-        """Map the probabilities of a cross-validation, with no group's own labels in its map."""
-        if self.task != "classes":
-            return self
-        examples, groups = self.cohort.examples, self.split.groups
-        model = baseline = Mapped.held_out(self.outputs, examples, groups)
-        if self.baseline_outputs is not self.outputs:
-            baseline = Mapped.held_out(self.baseline_outputs, examples, groups)
-        return replace(
-            self, outputs=model.outputs, baseline_outputs=baseline.outputs, mapped=(model, baseline)
-        )
-
-    @cached_property
-    def probabilities(self) -> ProbabilityScores | None:
-        mapped = [repeat.mapped[0] for repeat in self.repeats if repeat.mapped]
-        labels, groups = self.cohort.examples.labels, self.split.groups
-        return ProbabilityScores(mapped, labels, groups, self.seed) if mapped else None
-
-    @property
-    def task(self) -> str:
-        return "targets" if self.cohort.examples.continuous else "classes"
-
-    @cached_property
-    def headline(self) -> Headline:
-        if self.task != "classes":
-            return HEADLINES[self.task]
-        fitting = headline_of(self.task, self.names, self.confusion.sum(axis=1).tolist())
-        return fitting._replace(ranked_by=self.ranked_by or fitting.ranked_by)
+    """The class to be found, if there is one."""
 
     @property
     def model(self) -> Scores:
@@ -163,8 +100,11 @@ class LabelResult(TaskResult):
         return self.verdict.above_chance or self.verdict.suggestive
 
     def gain_interval(self, key: str) -> list[float]:
-        """Of a score over the baseline's. Only a model above chance can be better."""
-        gains = self._model.samples[key] - self._baseline.samples[key]
+        """Of a score over the baseline's."""
+        return self._interval_of_gains(self._model.samples[key] - self._baseline.samples[key])
+
+    def _interval_of_gains(self, gains: Array) -> list[float]:
+        """Only a model that is above chance can be called better than another."""
         low, high = scores.interval(gains, self.group_count)
         return [low if self.verdict.above_chance else min(low, 0.0), high]
 
@@ -233,18 +173,6 @@ class LabelResult(TaskResult):
         return self._units(np.arange(len(self.outputs)))
 
     @cached_property
-    def confusion(self) -> Array:
-        return scores.confusion(self.units.labels, self.units.outputs)
-
-    @cached_property
-    def per_class(self) -> dict[str, ClassResult]:
-        outputs = [repeat.units.outputs for repeat in self.repeats]
-        ranked = [repeat.as_written.units.outputs for repeat in self.repeats]
-        groups = self.split.groups[self.units.windows]
-        results = class_results(self.units.labels, outputs, groups, self.seed, ranked)
-        return dict(zip(self.names, results, strict=True))
-
-    @cached_property
     def subject_scores(self) -> dict[str, dict[str, float]]:
         """Of each one's windows, whatever the unit of the run's scores."""
         repeats = [replace(repeat, scored_by="window") for repeat in self.repeats]
@@ -253,74 +181,17 @@ class LabelResult(TaskResult):
             for name, index in self.subject_windows.items()
         }
 
-    @property
-    def subject_predictions(self) -> pd.DataFrame:
-        """For a run that scores subjects: each one's label, prediction and mean probabilities."""
-        table = self.cohort.table[["subject", "label"]].iloc[self.units.windows]
-        return table.assign(**class_columns(self.units.outputs, self.names))
-
-    @property
-    def targets(self) -> dict[str, TargetScores]:
-        def of_target(repeat: Self, column: int) -> dict[str, float]:
-            true, estimates, baseline = (
-                values[:, [column]]
-                for values in (self.cohort.examples.labels, repeat.outputs, repeat.baseline_outputs)
-            )
-            return scores.scores(true, estimates, self.subjects) | {
-                "rmse": float(np.sqrt(np.square(estimates - true).mean())),
-                "baseline_correlation": scores.scores(true, baseline, self.subjects)["correlation"],
-            }
-
-        return {
-            name: TargetScores(
-                **mean_scores([of_target(repeat, column) for repeat in self.repeats]),
-                unit=self.cohort.target_units[column],
-            )
-            for column, name in enumerate(self.names)
-        }
-
-    @property
-    def correlation_pooled(self) -> float:
-        return scores.scores(self.cohort.examples.labels, self.outputs)["correlation"]
-
-    @property
-    def correlation_within(self) -> float:
-        """Over all windows, with each held-out group's mean taken away."""
-        true, estimates = (
-            (table - table.groupby(self.split.groups).transform("mean")).to_numpy()
-            for table in map(pd.DataFrame, (self.cohort.examples.labels, self.outputs))
-        )
-        return scores.scores(true, estimates)["correlation"]
-
-    def chance(self, score: str) -> float:
-        if self.cohort.examples.continuous:
-            return chance_level(score)
-        return chance_level(score, self.confusion.sum(axis=1).tolist())
-
     def scores_of(self, index: Array) -> dict[str, float]:
-        return self._with_written_auc(lambda result: result._scores_of(index))
+        return self._measured(lambda result: result._scores_of(index))
 
-    @cached_property
-    def as_written(self) -> Self:
-        """With the probabilities of predictions.csv. Ranks are taken from these, and predicted
-        classes from `outputs`, which leave the classes' prevalence out."""
-        if not self.mapped or all(mapped.prevalence is None for mapped in self.mapped):
-            return self
-        pairs = zip((self.outputs, self.baseline_outputs), self.mapped, strict=True)
-        model, baseline = (with_prevalence(outputs, mapped.prevalence) for outputs, mapped in pairs)
-        return replace(self, outputs=model, baseline_outputs=baseline, mapped=None)
+    def _measured(self, score: Callable[[Self], dict[str, T]]) -> dict[str, T]:
+        """Apply a function that gives scores by their names."""
+        return score(self)
 
-    @cached_property
-    def _unmapped(self) -> Self:
-        """Each group's map is fitted to the others' labels, which a test must not shuffle."""
-        model, baseline = (mapped.before for mapped in self.mapped) if self.mapped else (None, None)
-        if model is None or baseline is None:
-            return self
-        return replace(self, outputs=model, baseline_outputs=baseline, mapped=None)
-
-    def _with_written_auc(self, score: Callable[[Self], dict[str, T]]) -> dict[str, T]:
-        written = {} if self.as_written is self else score(self.as_written)
-        return score(self) | {key: value for key, value in written.items() if key.endswith("auc")}
+    @property
+    def _tested(self) -> Self:
+        """With the outputs that are tested against chance."""
+        return self
 
     def _scores_of(self, index: Array) -> dict[str, float]:
         units = self._units(index)
@@ -333,29 +204,15 @@ class LabelResult(TaskResult):
         }
 
     def predictions(self, window: float) -> pd.DataFrame:
-        table, examples = self.cohort.table, self.cohort.examples
-        if examples.continuous:
-            columns = target_columns(examples.labels, examples.classes, "label")
-            columns |= target_columns(self.outputs, examples.classes)
-        else:
-            prevalence = self.mapped[0].prevalence if self.mapped else None
-            columns = {"label": table["label"]}
-            columns |= class_columns(self.outputs, examples.classes, prevalence)
-        columns |= self.cohort.state_column
-        return table[["path", "subject", "onset"]].assign(duration=window, **columns)
+        columns = self._prediction_columns() | self.cohort.state_column
+        return self.cohort.table[["path", "subject", "onset"]].assign(duration=window, **columns)
+
+    def _prediction_columns(self) -> dict[str, Any]:
+        labels = target_columns(self.cohort.examples.labels, self.names, "label")
+        return labels | target_columns(self.outputs, self.names)
 
     def on_card(self, card: Card) -> Card:
-        card = replace(card, headline=self.headline.ranked_by, positive=self.positive)
-        if self.positive:
-            values = self.per_class[self.positive].scores.values
-            rates = {key: values[key] for key in ("sensitivity", "specificity")}
-            card = replace(card, scores=card.scores | rates)
-        return replace(card, verdict=self.verdict.in_words)
-
-    def files(self) -> dict[str, bytes]:
-        if self.scored_by == "window":
-            return {}
-        return {SUBJECTS: csv_bytes(self.of_all_repeats(lambda repeat: repeat.subject_predictions))}
+        return replace(card, headline=self.headline.ranked_by, verdict=self.verdict.in_words)
 
     def metrics(self) -> dict[str, Any]:
         metrics, key = super().metrics(), self.headline.score
@@ -370,7 +227,6 @@ class LabelResult(TaskResult):
             both = zip((self._model, self._baseline), self.repeat_sds, strict=True)
             model, baseline = ({"scores": each.by_repeat, "sd": sd} for each, sd in both)
             metrics["repeats"] = {"count": len(self.repeats), **model, "baseline": baseline}
-        self._add_task_metrics(metrics)
         if self.covariates is not None:
             effects, check = self.confound_effects, self.confound_check
             metrics["confounds_not_excluded"] = check.not_excluded
@@ -382,37 +238,21 @@ class LabelResult(TaskResult):
             }
         if test := self.permutation:
             metrics["permutation"] = {"p_value": test.p_value, f"null_{key}": test.null}
-        if self.probabilities:
-            metrics |= self.probabilities.metrics(self.names)
-        if self.smoothing:
-            metrics["smoothing"] = self.smoothing._asdict()
         return metrics
 
-    def _add_task_metrics(self, metrics: dict[str, Any]) -> None:
-        if self.cohort.examples.continuous:
-            metrics["targets"] = {name: target._asdict() for name, target in self.targets.items()}
-            metrics["correlation_within"] = self.correlation_within
-            metrics["correlation_pooled"] = self.correlation_pooled
-        else:
-            metrics |= {"classes": self.names, "confusion": self.confusion.tolist()}
-            metrics["per_class"] = {name: each.metrics() for name, each in self.per_class.items()}
-            if self.positive:
-                values, intervals = self.per_class[self.positive].scores
-                metrics |= {"positive": self.positive, **values}
-                metrics["intervals"] = metrics["intervals"] | intervals
-        if self.scored_by != "window":
-            metrics["window_scores"] = scores.scores(self.cohort.examples.labels, self.outputs)
-            for name, row in self.subject_predictions.set_index("subject").to_dict("index").items():
-                metrics["subjects"][name] |= row
-
     def _units(self, index: Array) -> ScoredUnits:
-        examples = self.cohort.examples
-        outputs, baseline = self.outputs[index], self.baseline_outputs[index]
-        if self.scored_by != "window":
-            outputs, first = scores.subject_means(outputs, examples.metadata.subject[index])
-            baseline, _ = scores.subject_means(baseline, examples.metadata.subject[index])
-            index = index[first]
-        return ScoredUnits(index, examples.labels[index], outputs, baseline, self.subjects[index])
+        labels, subjects = self.cohort.examples.labels[index], self.subjects[index]
+        return ScoredUnits(
+            index, labels, self.outputs[index], self.baseline_outputs[index], subjects
+        )
+
+    def _mean_units(self, index: Array, owners: Array) -> ScoredUnits:
+        """Average the outputs of each of the `owners`, which has a code for every window."""
+        outputs, first = scores.subject_means(self.outputs[index], owners[index])
+        baseline, _ = scores.subject_means(self.baseline_outputs[index], owners[index])
+        index, examples = index[first], self.cohort.examples
+        subjects = examples.metadata.subject[index]
+        return ScoredUnits(index, examples.labels[index], outputs, baseline, subjects)
 
     @cached_property
     def _model(self) -> Assessment:
@@ -427,12 +267,12 @@ class LabelResult(TaskResult):
     ) -> Assessment:
         by_repeat, resampled = [], []
         for repeat in self.repeats:
-            by_repeat.append(repeat._with_written_auc(lambda of: of._values(outputs_of(of))))
-            resampled.append(repeat._with_written_auc(lambda of: of._resampled(outputs_of(of))))
+            by_repeat.append(repeat._measured(lambda of: of._values(outputs_of(of))))
+            resampled.append(repeat._measured(lambda of: of._resampled(outputs_of(of))))
 
         def test_of(sign: int) -> ChanceTest | None:
-            unmapped = (repeat._unmapped for repeat in self.repeats)
-            tests = [repeat._chance_test(outputs_of(repeat), sign) for repeat in unmapped]
+            tested = (repeat._tested for repeat in self.repeats)
+            tests = [repeat._chance_test(outputs_of(repeat), sign) for repeat in tested]
             return mean_test([test for test in tests if test]) if all(tests) else None
 
         return assess(
@@ -462,12 +302,14 @@ class LabelResult(TaskResult):
         groups = self.split.groups[units.windows]
         if not kept.any():
             return ChanceTest(1.0, 1.0)
-        labels, subjects, shared = (
+        return chance_test(
             units.labels[kept],
+            sign * outputs[kept],
             units.subjects[kept],
+            groups[kept],
             self.units_train_each_other,
+            self.seed,
         )
-        return chance_test(labels, sign * outputs[kept], subjects, groups[kept], shared, self.seed)
 
     @property
     def units_train_each_other(self) -> bool:
@@ -476,8 +318,5 @@ class LabelResult(TaskResult):
         return self.cross_validated and not personal
 
     def _widen_to_chance(self, intervals: dict[str, list[float]]) -> None:
-        sizes = []
-        if not self.cohort.examples.continuous:
-            sizes = np.unique(self.units.labels, return_counts=True)[1].tolist()
         for name, interval in intervals.items():
-            interval[0] = min(interval[0], chance_level(name, sizes))
+            interval[0] = min(interval[0], self.chance(name))

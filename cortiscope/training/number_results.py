@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.outputs import csv_bytes
 from cortiscope.predictor.card import Card
 from cortiscope.training.assessment import Assessment
 from cortiscope.training.confound_effects import HeldOut
 from cortiscope.training.label_results import LabelResult, ScoredUnits
 from cortiscope.training.results import Scores, mean_scores
+from cortiscope.training.summary import SUBJECTS
 from decoders.statistics import scores
 from decoders.statistics.agreement import bootstrap_counts
+from decoders.statistics.confounding import centred
 from decoders.statistics.significance import ChanceTest, number_test
 from features.arrays import Array
 
@@ -22,16 +25,16 @@ from features.arrays import Array
 class NumberResult(LabelResult):
     """Its units are subjects, or rows if `scored_by` is `row`. Each has its windows' mean."""
 
+    task = "numbers"
+
     owners: Array
     """For each window, its unit."""
     guesses: Array
     """(windows, 1): the mean number of the units that trained the model of each window."""
-    spans: list[tuple[float, float]]
-    """The start and stop of each row of the study."""
 
     @property
-    def task(self) -> str:
-        return "numbers"
+    def has_verdicts(self) -> bool:
+        return self.scored_by != "row"
 
     @property
     def unit(self) -> str:
@@ -46,9 +49,7 @@ class NumberResult(LabelResult):
     @property
     def error_saved_interval(self) -> list[float]:
         """Of the guess's mean absolute error less the model's."""
-        saved = self._guess.samples["mae"] - self._model.samples["mae"]
-        low, high = scores.interval(saved, self.group_count)
-        return [low if self.verdict.above_chance else min(low, 0.0), high]
+        return self._interval_of_gains(self._guess.samples["mae"] - self._model.samples["mae"])
 
     @property
     def correlation_pooled(self) -> float:
@@ -58,11 +59,8 @@ class NumberResult(LabelResult):
     @property
     def correlation_within(self) -> float:
         """Over the rows, with each subject's mean taken away."""
-        true, estimates = (
-            (table - table.groupby(self.units.subjects).transform("mean")).to_numpy()
-            for table in map(pd.DataFrame, (self.units.labels, self.units.outputs))
-        )
-        return scores.scores(true, estimates)["correlation"]
+        _, true, estimates, _, subjects = self.units
+        return scores.scores(centred(true, subjects), centred(estimates, subjects))["correlation"]
 
     @cached_property
     def subject_scores(self) -> dict[str, dict[str, float]]:
@@ -78,7 +76,9 @@ class NumberResult(LabelResult):
         first = self.cohort.table.iloc[units.windows]
         table = first[["subject"]]
         if self.scored_by == "row":
-            start, stop = np.array(self.spans)[first["row"]].T
+            start, stop = np.array([(row.start, row.stop) for row in self.cohort.rows])[
+                first["row"]
+            ].T
             table = table.assign(path=first["path"], start=start, stop=stop)
         table = table.assign(
             label=units.labels[:, 0],
@@ -105,7 +105,11 @@ class NumberResult(LabelResult):
     def on_card(self, card: Card) -> Card:
         return replace(super().on_card(card), guess_mae=self.chance("mae"))
 
-    def _add_task_metrics(self, metrics: dict[str, Any]) -> None:
+    def files(self) -> dict[str, bytes]:
+        return {SUBJECTS: csv_bytes(self.of_all_repeats(lambda repeat: repeat.subject_predictions))}
+
+    def metrics(self) -> dict[str, Any]:
+        metrics = super().metrics()
         metrics |= {
             "target": self.names[0],
             "unit": self.unit,
@@ -122,6 +126,7 @@ class NumberResult(LabelResult):
         else:
             for row in self.subject_predictions.to_dict("records"):
                 metrics["subjects"][row["subject"]] |= {k: row[k] for k in ("label", "prediction")}
+        return metrics
 
     @property
     def _held_out(self) -> HeldOut:
@@ -135,11 +140,7 @@ class NumberResult(LabelResult):
         return self._assess(lambda repeat: repeat.guesses[repeat.units.windows])
 
     def _units(self, index: Array) -> ScoredUnits:
-        outputs, first = scores.subject_means(self.outputs[index], self.owners[index])
-        baseline, _ = scores.subject_means(self.baseline_outputs[index], self.owners[index])
-        index, examples = index[first], self.cohort.examples
-        subjects = examples.metadata.subject[index]
-        return ScoredUnits(index, examples.labels[index], outputs, baseline, subjects)
+        return self._mean_units(index, self.owners)
 
     def _scores(self, units: ScoredUnits, outputs: Array) -> dict[str, float]:
         together, once = np.zeros(len(outputs), dtype=int), np.ones((1, 1))

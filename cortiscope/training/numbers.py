@@ -37,18 +37,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cortiscope.io.progress import track
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.studies.cohort import Cohort, cut
+from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.splitting import outer_number_split
 from cortiscope.studies.study import Study
-from cortiscope.studies.subjects import find_families
-from cortiscope.training.assessment import MIN_SHUFFLES, Permutation
-from cortiscope.training.labels import LabelTask, scored_cohort
+from cortiscope.training.config import EvaluateConfig
+from cortiscope.training.labels import LabelTask, evaluation_fields
 from cortiscope.training.number_results import NumberResult
-from cortiscope.training.results import by_subject
-from cortiscope.training.task import Validation
-from decoders.chain import Fit
 from decoders.folds import (
     NEW_SUBJECTS,
     WITHIN_SUBJECT,
@@ -59,11 +54,11 @@ from decoders.folds import (
     with_fewer_subjects,
 )
 from decoders.inference import decode
-from decoders.statistics.permutation import p_value, shuffled_numbers, shuffled_within_subjects
+from decoders.statistics.permutation import shuffled_numbers
 from features.arrays import Array
 
 
-class NumberTask(LabelTask):
+class NumberTask(LabelTask[NumberResult]):
     @property
     def scored_by(self) -> str:
         return _scored_by(self.cohort, self.config.score_by)
@@ -73,30 +68,16 @@ class NumberTask(LabelTask):
         first = np.unique(_owners(self.cohort), return_index=True)[1]
         return float(self.cohort.examples.labels[first].mean())
 
-    def _validate(self, fit: Fit, fit_baseline: Fit) -> Validation:
-        held_out, baseline = self._out_of_fold(fit), self._baseline_outputs(fit_baseline)
-        result = self._result(self.cohort.examples.labels, self.split, held_out.outputs, baseline)
-        if self.config.permutations:
-            result = replace(result, permutation=self._shuffled(fit, result))
-        return Validation(result, held_out.decoders, held_out.unsmoothed[self.split.scored])
-
     def _result(
-        self, numbers: Array, split: Split, outputs: Array, baseline_outputs: Array
+        self, labels: Array, split: Split, outputs: Array, baseline_outputs: Array
     ) -> NumberResult:
-        cohort = replace(self.cohort, examples=replace(self.cohort.examples, labels=numbers))
         owners, index = _owners(self.cohort), split.scored
         return NumberResult(
-            cohort=scored_cohort(cohort, index),
-            split=split.scored_part(),
-            group_column=self.group_column,
-            scored_by=self.scored_by,
-            seed=self.config.seed,
-            outputs=outputs[index],
-            baseline_outputs=baseline_outputs[index],
-            covariates=self._covariates,
+            **self._result_fields(labels, split),
+            outputs=outputs,
+            baseline_outputs=baseline_outputs,
             owners=owners[index],
-            guesses=training_means(numbers, owners, split.folds)[index],
-            spans=[(row.start, row.stop) for row in self.study.rows],
+            guesses=training_means(labels, owners, split.folds)[index],
         )
 
     def _usable_part(self, study: Study) -> Study:
@@ -117,28 +98,15 @@ class NumberTask(LabelTask):
             self.study.name, cohort, _owners(cohort), config.split.folds, config.split_seed
         )
 
-    def _shuffled(self, fit: Fit, result: NumberResult) -> Permutation:
-        """Deal the folds, train and score anew for each shuffle of the numbers."""
-
-        def correlation(scored: NumberResult) -> float:
-            return scored.scores_of(np.arange(len(scored.outputs)))["correlation"]
-
-        count, null = self.config.permutations, []
-        for numbers, split in track(self._shuffles(result), "Permutation test", count):
-            outputs = self._outputs_with(fit, numbers, split.folds)
-            null.append(correlation(self._result(numbers, split, outputs, outputs)))
-        decisive = count >= MIN_SHUFFLES and self.split.protocol == NEW_SUBJECTS
-        return Permutation(p_value(correlation(result), null), null, decisive)
+    def _shuffles_between_people(self, result: NumberResult) -> bool:
+        return self.split.protocol == NEW_SUBJECTS
 
     def _shuffles(self, result: NumberResult) -> Iterator[tuple[Array, Split]]:
-        """Yield each window's shuffled number, and the folds for those."""
+        if self.split.protocol != NEW_SUBJECTS:
+            yield from super()._shuffles(result)
+            return
         config, examples = self.config, self.cohort.examples
         metadata, rng = examples.metadata, np.random.default_rng(config.seed)
-        if self.split.protocol != NEW_SUBJECTS:
-            for _ in range(config.permutations):
-                numbers = shuffled_within_subjects(metadata, examples.labels, rng)
-                yield numbers, self._split_for(numbers)
-            return
         codes, seed = np.unique(result.owners, return_inverse=True)[1], config.split_seed
         groups = self.split.groups[result.units.windows]
         for shuffle in shuffled_numbers(result.units.labels, groups, config.permutations, rng):
@@ -148,31 +116,16 @@ class NumberTask(LabelTask):
             yield shuffle[codes], split
 
 
-def evaluate_numbers(predictor: Predictor, study: Study, seed: int) -> NumberResult:
-    column, families = find_families(study)
-    calibrated = predictor.calibration == "subject"
-    pipeline, baseline = predictor.pipeline, predictor.baseline_sampling
-    cohort = cut(
-        study,
-        pipeline,
-        predictor.targets,
-        calibrated,
-        families,
-        baseline=baseline,
-        repair=predictor.repair,
-    )
-    examples, groups = cohort.examples, cohort.examples.metadata.group
+def evaluate_numbers(predictor: Predictor, study: Study, config: EvaluateConfig) -> NumberResult:
+    fields = evaluation_fields(predictor, study, config)
+    cohort = fields["cohort"]
     return NumberResult(
-        cohort=cohort,
-        split=by_subject(cohort) if groups is None else Split("group", groups, []),
-        group_column=None if groups is None else column,
+        **fields,
         scored_by=_scored_by(cohort, predictor.card.scored_by),
-        seed=seed,
-        outputs=decode(predictor.decoder, examples).outputs,
+        outputs=decode(predictor.decoder, cohort.examples).outputs,
         baseline_outputs=decode(predictor.baseline, cohort.baseline_examples).outputs,
         owners=_owners(cohort),
-        guesses=np.full_like(examples.labels, predictor.card.target_mean),
-        spans=[(row.start, row.stop) for row in study.rows],
+        guesses=np.full_like(cohort.examples.labels, predictor.card.target_mean),
     )
 
 

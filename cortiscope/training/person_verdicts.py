@@ -30,16 +30,18 @@ import numpy as np
 
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.verdicts import beat_chance, rule_of
-from cortiscope.training.class_results import class_results
-from cortiscope.training.label_results import LabelResult
+from cortiscope.training.class_results import ClassResult, class_results
+from cortiscope.training.number_results import NumberResult
 from cortiscope.training.person_results import RATES, PersonResults, Verdicts
 from cortiscope.training.results import TaskResult
 from cortiscope.training.unfamiliar import UnfamiliarWindows
-from decoders.folds import NEW_SUBJECTS, has_one_label
+from decoders.folds import NEW_SUBJECTS
 from decoders.preprocessing import Pipeline
 from decoders.statistics.class_scores import wilson_interval
 from decoders.verdicts import VerdictRule, fit_rules, seconds_of
 from features.arrays import Array
+
+_Judged = ClassResult | NumberResult
 
 
 def held_out_verdicts(
@@ -48,8 +50,9 @@ def held_out_verdicts(
     """Judge each person of a cross-validation by a rule that was fitted without them."""
     split = scored.split
     of_new_people = split.protocol == NEW_SUBJECTS and split.by in ("subject", "group")
-    if not (isinstance(scored, LabelResult) and of_new_people and _one_label_each(scored)):
+    if not (of_new_people and scored.has_verdicts):
         return None
+    assert isinstance(scored, _Judged)
     repeats, fits = [], []
     for number, repeat in enumerate(map(_by_subject, scored.repeats)):
         units, outputs = repeat.units, [repeat.outputs[index] for index in _windows(repeat)]
@@ -68,8 +71,9 @@ def evaluated_verdicts(
 ) -> PersonResults | None:
     """Judge each person of an evaluation just as `predict` would."""
     rule = rule_of(predictor)
-    if not (rule and isinstance(scored, LabelResult) and _one_label_each(scored)):
+    if not (rule and scored.has_verdicts):
         return None
+    assert isinstance(scored, _Judged)
     rules, above_chance = [rule] * len(scored.subject_windows), beat_chance(predictor.card)
     marks = unfamiliar.marks if unfamiliar else None
     judged = _judged(_by_subject(scored), rules, predictor.pipeline, marks, above_chance)
@@ -77,7 +81,7 @@ def evaluated_verdicts(
 
 
 def _judged(
-    scored: LabelResult,
+    scored: _Judged,
     rules: Sequence[VerdictRule],
     pipeline: Pipeline,
     unfamiliar: Array | None,
@@ -96,10 +100,10 @@ def _judged(
     return Verdicts(table, scored.units.labels, outcomes, values, margins)
 
 
-def _scores(verdicts: Verdicts, scored: LabelResult) -> dict[str, list[float | None]]:
+def _scores(verdicts: Verdicts, scored: _Judged) -> dict[str, list[float | None]]:
     """Return them as a rule stores them. A class's rates are among those who got a verdict."""
     truth, given, found = verdicts.truth, verdicts.conclusive, {}
-    if scored.task == "numbers":
+    if scored.cohort.examples.continuous:
         held = np.abs(verdicts.values - truth)[:, 0] <= verdicts.margins
         found["coverage"] = _share(held[given & np.isfinite(verdicts.margins)])
     else:
@@ -115,20 +119,11 @@ def _scores(verdicts: Verdicts, scored: LabelResult) -> dict[str, list[float | N
     }
 
 
-def _one_label_each(scored: LabelResult) -> bool:
-    examples = scored.cohort.examples
-    return (
-        scored.task in ("classes", "numbers")
-        and scored.scored_by != "row"
-        and bool(has_one_label(examples.metadata.subject, examples.labels).all())
-    )
-
-
-def _by_subject(scored: LabelResult) -> LabelResult:
+def _by_subject(scored: _Judged) -> _Judged:
     return replace(scored, scored_by="subject") if scored.scored_by == "window" else scored
 
 
-def _windows(scored: LabelResult) -> list[Array]:
+def _windows(scored: _Judged) -> list[Array]:
     """Return each subject's windows in order of time. The subjects are in the order of `units`."""
     metadata = scored.cohort.examples.metadata
     order = np.lexsort([metadata.stop, metadata.recording, metadata.subject])

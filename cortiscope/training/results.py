@@ -28,7 +28,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from importlib import metadata
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,7 @@ from cortiscope.training.episode_results import EpisodeResults
 from cortiscope.training.explanations import Explanations
 from cortiscope.training.person_results import PersonResults
 from cortiscope.training.sleep_results import SleepResults
-from cortiscope.training.summary import CURVES, HEADLINES, SCORING, WEIGHTS, Headline
+from cortiscope.training.summary import CURVES, HEADLINES, SCORING, WEIGHTS, Headline, chance_level
 from cortiscope.training.transfer import Transfer
 from cortiscope.training.unfamiliar import UnfamiliarWindows
 from decoders.folds import Split
@@ -85,6 +85,10 @@ class Scores(NamedTuple):
 class TaskResult(ABC):
     """How a model did on held-out windows. Each task has a subclass."""
 
+    task: ClassVar[str]
+    """The task's name in metrics.json, and its key in `HEADLINES`."""
+    may_have_episodes: ClassVar[bool] = False
+
     cohort: Cohort
     """The windows that are scored."""
     split: Split
@@ -101,11 +105,6 @@ class TaskResult(ABC):
     """If each fold trained on only so many."""
     session_order: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """Each subject's sessions from first to last, if later ones were held out."""
-
-    @property
-    @abstractmethod
-    def task(self) -> str:
-        """A key of `HEADLINES`."""
 
     @property
     @abstractmethod
@@ -135,9 +134,14 @@ class TaskResult(ABC):
         """What `ConfoundCheck.of` would read from `metrics`. By default, none was sought."""
         return ConfoundCheck(None, {}, [])
 
-    @abstractmethod
+    @property
+    def has_verdicts(self) -> bool:
+        """Whether each subject has one class or number, so that each can be judged as a whole."""
+        return False
+
     def chance(self, score: str) -> float:
         """Return what a constant guess gets of this score."""
+        return chance_level(score)
 
     @abstractmethod
     def scores_of(self, index: Array) -> dict[str, float]:
@@ -263,8 +267,7 @@ class ScoredRun:
     @cached_property
     def sleep(self) -> SleepResults | None:
         """If the classes are sleep stages."""
-        staged = self.scored.task == "classes"
-        return SleepResults.of(self.scored.cohort, self.predictions) if staged else None
+        return SleepResults.of(self.scored.cohort, self.predictions)
 
     def metrics(self) -> dict[str, Any]:
         metrics = self.scored.metrics()
@@ -371,9 +374,12 @@ def checks_of(scored: TaskResult, explanations: Explanations | None) -> Artefact
     return recorded_checks(flags_of(scored, explanations), checks | scored.checks)
 
 
-def by_subject(cohort: Cohort) -> Split:
-    """Return the split of an evaluation, which has no folds."""
-    return Split("subject", cohort.examples.metadata.subject, [])
+def evaluation_split(cohort: Cohort) -> Split:
+    """Return a split with no folds, whose groups are families if there are any, or subjects."""
+    metadata = cohort.examples.metadata
+    if metadata.group is None:
+        return Split("subject", metadata.subject, [])
+    return Split("group", metadata.group, [])
 
 
 _version_of = cache(metadata.version)

@@ -47,7 +47,7 @@ class SleepResults:
         `predictions` gives the run's table, which begins with a row for each window of the cohort.
         """
         stages = class_stages(cohort.examples.classes)
-        if stages is None or not cohort.rows:
+        if not (stages and cohort.examples.sleep_stages and cohort.rows):
             return None
         table = predictions().iloc[: len(cohort.table)].join(cohort.table[["row", "digest"]])
         nights = []

@@ -40,7 +40,7 @@ from cortiscope.predictor.card import Card
 from cortiscope.predictor.tables import class_columns
 from cortiscope.training.artefact_checks import FAR_FROM_EYES, NOT_ON_SCALP, Check
 from cortiscope.training.results import Scores, TaskResult
-from cortiscope.training.summary import StateOverview, chance_level
+from cortiscope.training.summary import StateOverview
 from decoders.decoder import Member
 from decoders.explain.flags import Sensors
 from decoders.preprocessing import Pipeline
@@ -114,6 +114,8 @@ class PredictorScores(NamedTuple):
 class StateResult(TaskResult):
     """The states are its cohort's classes."""
 
+    task = "states"
+
     pipeline: Pipeline
     bafs: Member
     """Gives the BAFs that were clustered, less each person's mean."""
@@ -136,10 +138,6 @@ class StateResult(TaskResult):
     @property
     def projection(self) -> Projection:
         return cast(Projection, self.bafs.extractor)
-
-    @property
-    def task(self) -> str:
-        return "states"
 
     @cached_property
     def model(self) -> Scores:
@@ -269,9 +267,6 @@ class StateResult(TaskResult):
         return PredictorScores(
             kappa.values["stability"], kappa.intervals["stability"], fidelity, with_labels
         )
-
-    def chance(self, score: str) -> float:
-        return chance_level(score)
 
     def scores_of(self, index: Array) -> dict[str, float]:
         path, replicate, stability = (

@@ -13,14 +13,14 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import one_state_calibrations
 from cortiscope.sources.decoding import inputs_of
 from cortiscope.studies import checks
-from cortiscope.studies.cohort import Cohort, cut
+from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import without_set_aside
 from cortiscope.studies.study import Study
-from cortiscope.training.config import States, TrainConfig
-from cortiscope.training.results import by_subject
+from cortiscope.training.config import EvaluateConfig, States, TrainConfig
+from cortiscope.training.results import evaluation_split
 from cortiscope.training.state_results import MIN_STABILITY, CountChoice, Segmentation, StateResult
-from cortiscope.training.task import Task, Validation
+from cortiscope.training.task import Task, Validation, cut_for
 from decoders.chain import Fit, Model
 from decoders.decoder import Decoder
 from decoders.examples import Examples
@@ -141,29 +141,20 @@ class StateTask(Task):
         return paths
 
 
-def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> StateResult:
+def evaluate_states(predictor: Predictor, labelled: Study, config: EvaluateConfig) -> StateResult:
     """The predictor is left as it is. States are found afresh only to compare it with."""
-    study = labelled.unlabelled()
-    pipeline = predictor.pipeline
+    config.refuse_settings_of_labels()
+    study, pipeline, seed = labelled.unlabelled(), predictor.pipeline, config.seed
     count = len(predictor.classes)
     study.refuse([*checks.too_short(study, pipeline.window)])
-    calibrated = predictor.calibration == "subject"
-    cohort = cut(
-        study,
-        pipeline,
-        [""],
-        calibrated,
-        baseline=predictor.baseline_sampling,
-        repair=predictor.repair,
-    )
+    cohort = cut_for(predictor, study, [""])
     study.refuse([*one_state_calibrations(predictor, cohort)])
     examples = replace(cohort.examples, grid=None)  # No label has chosen among these windows.
     probabilities = decode(predictor.decoder, examples).outputs
     path = probabilities.argmax(axis=1)
     for_baseline = cohort.baseline_examples
-    baseline = decode(replace(predictor.baseline, smoother=None), for_baseline).outputs.argmax(
-        axis=1
-    )
+    unsmoothed = replace(predictor.baseline, smoother=None)
+    baseline = decode(unsmoothed, for_baseline).outputs.argmax(axis=1)
 
     sensors = sensors_of(inputs_of(study, pipeline), pipeline.inputs)
     bafs = bafs_in(predictor.decoder, examples, seed)
@@ -176,7 +167,7 @@ def evaluate_states(predictor: Predictor, labelled: Study, seed: int) -> StateRe
         states = clusters = np.full_like(path, -1)
     return StateResult(
         cohort=_with_states(cohort, path, predictor.classes),
-        split=by_subject(cohort),
+        split=evaluation_split(cohort),
         seed=seed,
         pipeline=pipeline,
         bafs=bafs,

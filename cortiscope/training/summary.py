@@ -79,7 +79,8 @@ class RunSummary:
     simulated: bool
     calibrated: bool
     scored_by: str
-    fingerprint: str
+    fingerprint: str | None
+    """Of its data. None for words, whose fingerprint also depends on where their windows lie."""
     flags: list[str]
     confound_check: ConfoundCheck
     confirms: bool | None
@@ -104,8 +105,7 @@ class RunSummary:
         key = metrics.get("headline", fitting)
         sound = metrics.get("sound")
         overview = None
-        if metrics["task"] == "states":
-            states = metrics["states"]
+        if states := metrics.get("states"):
             overview = StateOverview(
                 shares={name: state["share"] for name, state in states.items()},
                 flags={name: state["flag"] for name, state in states.items() if state["flag"]},
@@ -126,7 +126,7 @@ class RunSummary:
             simulated=metrics["simulated"],
             calibrated=metrics["calibration"] == "subject",
             scored_by=metrics["scored_by"],
-            fingerprint=metrics["data_fingerprint"],
+            fingerprint=None if "asynchronous" in metrics else metrics["data_fingerprint"],
             flags=metrics.get("flags", []),
             confound_check=ConfoundCheck.of(metrics),
             confirms=metrics.get("confirmation", {}).get("above_chance"),
@@ -141,11 +141,12 @@ def headline_of(task: str, classes: Sequence[str], class_sizes: Sequence[int]) -
     That is the AUC for two classes. More have their accuracy if they are evenly shared, and else
     Cohen's kappa, which sleep stages always have.
     """
-    if task != "classes" or len(classes) <= 2:
-        return HEADLINES[task]
+    headline = HEADLINES[task]
+    if headline.ranked_by != "auc" or len(classes) <= 2:
+        return headline
     even = max(class_sizes) <= _EVEN_RATIO * min(class_sizes)
     by_accuracy = even and not class_stages(classes)
-    return HEADLINES[task]._replace(ranked_by="accuracy" if by_accuracy else "kappa")
+    return headline._replace(ranked_by="accuracy" if by_accuracy else "kappa")
 
 
 def chance_level(key: str, class_sizes: Sequence[int] = ()) -> float:
@@ -153,5 +154,5 @@ def chance_level(key: str, class_sizes: Sequence[int] = ()) -> float:
     if key == "accuracy":
         return max(class_sizes) / sum(class_sizes)
     if key == "balanced_accuracy":
-        return 1 / len(class_sizes)
+        return 1 / sum(size > 0 for size in class_sizes)  # It averages the classes that occur.
     return 0.5 if key == "auc" else 0.0

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -225,6 +225,24 @@ class Task(ABC):
             examples, labels=shuffled, windows=examples.windows.without_cache_writes()
         )
         return self._cross_validate(fit, examples, folds).outputs
+
+
+def cut_for(
+    predictor: Predictor,
+    study: Study,
+    names: Sequence[str],
+    groups: Mapping[str, str] | None = None,
+) -> Cohort:
+    """Cut a study as a predictor's own was cut. `names` are of the classes or targets."""
+    return cut(
+        study,
+        predictor.pipeline,
+        names,
+        predictor.calibration == "subject",
+        groups,
+        baseline=predictor.baseline_sampling,
+        repair=predictor.repair,
+    )
 
 
 def _training_sets(split: Split) -> set[bytes]:

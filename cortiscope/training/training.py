@@ -21,6 +21,8 @@ from cortiscope.studies.data import Data
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.reconstruction import assumed_repair
 from cortiscope.training import effects
+from cortiscope.training.class_results import ClassResult
+from cortiscope.training.classes import ClassTask
 from cortiscope.training.cleaning import cleaning_of, retest_of
 from cortiscope.training.config import TrainConfig
 from cortiscope.training.curves import NetworkFits, TrainingCurves
@@ -29,7 +31,7 @@ from cortiscope.training.electrode_cost import measure_electrode_cost
 from cortiscope.training.episodes import held_out_episodes
 from cortiscope.training.explanations import Explanations, explain
 from cortiscope.training.label_results import LabelResult
-from cortiscope.training.labels import LabelTask
+from cortiscope.training.labels import TargetTask
 from cortiscope.training.numbers import NumberTask
 from cortiscope.training.other_study import check_suits, evaluate_on_other, with_shared_channels
 from cortiscope.training.person_verdicts import evaluated_verdicts, held_out_verdicts
@@ -188,8 +190,8 @@ def _finish(task: Task, fits: _Fits, validation: Validation) -> RunResult:
     explanations = None
     if isinstance(scored, LabelResult):  # Discovered states have profiles instead.
         explanations = _explain(task, fits, scored, decoder, fold_decoders)
-        if scored.mapped:
-            decoder, baseline = scored.mapped[0].on(decoder), scored.mapped[1].on(baseline)
+    if isinstance(scored, ClassResult) and scored.mapped:
+        decoder, baseline = scored.mapped[0].on(decoder), scored.mapped[1].on(baseline)
     card = _card(task, scored, checks_of(scored, explanations))
     predictor = task.finished(_predictor(task, decoder, baseline, card, unsmoothed))
     predictor, unfamiliar = with_familiarity(predictor, task.cohort, task.splits, scored.cohort)
@@ -248,7 +250,9 @@ def _task_of(config: TrainConfig, model: Model, data: Data) -> Task:
     if config.words:
         return WordTask(config, model, data, config.words)
     study = data.study()
-    return (NumberTask if study.number_column else LabelTask)(config, model, data, study)
+    if study.number_column:
+        return NumberTask(config, model, data, study)
+    return (TargetTask if study.targets else ClassTask)(config, model, data, study)
 
 
 def _unscored_card(task: Task) -> Card:

@@ -12,12 +12,10 @@ from cortiscope.predictor.artefact_checks import CLEAR, NOT_MADE
 from cortiscope.predictor.confound_check import ConfoundCheck
 from cortiscope.predictor.tables import word_columns
 from cortiscope.training.artefact_checks import Check
-from cortiscope.training.label_results import LabelResult
+from cortiscope.training.class_results import ClassResult
 from cortiscope.training.summary import SPOTTED
 from cortiscope.training.word_controls import MICROPHONE, Controls
-from cortiscope.training.word_study import (
-    Utterances,
-)
+from cortiscope.training.word_study import Utterances
 from decoders.decisions import Spotter, partners
 from decoders.networks.speech.target import SoundTarget
 from decoders.preprocessing import Pipeline
@@ -150,15 +148,18 @@ class WordDecoding:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WordResult(LabelResult):
+class WordResult(ClassResult):
     """Its scores are of the marked words alone, or telling speech from silence would flatter."""
+
+    task = "words"
+    may_have_episodes = False
 
     decoding: WordDecoding
     controls: Controls
 
     @property
-    def task(self) -> str:
-        return "words"
+    def has_verdicts(self) -> bool:
+        return False
 
     @property
     def flags(self) -> list[str]:

@@ -54,8 +54,8 @@ from cortiscope.studies.data import Data
 from cortiscope.studies.splitting import DEFAULT_FOLDS, without_set_aside
 from cortiscope.studies.study import Study
 from cortiscope.training.assessment import Permutation
-from cortiscope.training.config import TrainConfig, Words
-from cortiscope.training.results import by_subject
+from cortiscope.training.config import EvaluateConfig, TrainConfig, Words
+from cortiscope.training.results import evaluation_split
 from cortiscope.training.task import Task, Validation
 from cortiscope.training.word_calibration import by_session, mean_features
 from cortiscope.training.word_controls import Controls, controls_of
@@ -205,7 +205,8 @@ class WordTask(Task):
         return Permutation(p_value(result.model.values["auc"], null), null)
 
 
-def evaluate_words(predictor: Predictor, study: Study, seed: int) -> WordResult:
+def evaluate_words(predictor: Predictor, study: Study, config: EvaluateConfig) -> WordResult:
+    config.refuse_settings_of_labels()
     pipeline, classes, spotter = predictor.pipeline, predictor.classes, predictor.spotter
     assert spotter is not None
     sound_rate = None
@@ -229,10 +230,10 @@ def evaluate_words(predictor: Predictor, study: Study, seed: int) -> WordResult:
     baseline = _at_marks(by_session(predictor.baseline, of_baseline, everything), of_baseline)
     sliding = _slide(utterances, sessions)
     decoding = WordDecoding(utterances, pipeline, spotter, classes, outputs, baseline, *sliding)
-    split = by_subject(utterances.cohort)
-    controls = controls_of(utterances, pipeline, split, seed)
+    split = evaluation_split(utterances.cohort)
+    controls = controls_of(utterances, pipeline, split, config.seed)
     split = split.subset(utterances.words)
-    return _result_of(decoding, controls, split, seed, predictor.decoder.needs_calibration)
+    return _result_of(decoding, controls, split, config.seed, predictor.decoder.needs_calibration)
 
 
 def _at_marks(held_out: Iterable[tuple[Decoder, Array]], examples: Examples) -> Array:

@@ -240,8 +240,7 @@ def _study_cautions(study: StudyScores) -> Iterator[str]:
         else:
             yield f"{text} The scores held when that was allowed for."
     aspects: dict[str, set[object]] = {
-        # Words' fingerprints also depend on where their windows lie.
-        "their data": {job.run.fingerprint for job in jobs if run.task != "words"},
+        "their data": {job.run.fingerprint for job in jobs},
         "calibration, and so in what a new person must provide": {j.run.calibrated for j in jobs},
         "what they score, windows or subjects": {job.run.scored_by for job in jobs},
         "their protocol": {job.protocol for job in jobs},

@@ -214,7 +214,7 @@ def _conclusion(result: LabelResult, name: str) -> str:
             f"with that covariate held equal, the {score_name(key, result.scored_by)} is "
             f"{score(effect.score_within)}, against {score(effect.score)} in all"
         )
-        if result.task == "classes" and effect.compared < _FEW_SUBJECTS:
+        if not result.cohort.examples.continuous and effect.compared < _FEW_SUBJECTS:
             within += f", but that rests on {counted(effect.compared, 'subject')} of one class"
         elif not effect.full_p <= ALPHA:
             within += ", and what remains may be chance"

@@ -103,7 +103,7 @@ def basis_section(projection: Projection, caveat: str) -> Section:
 
 def cohort_heat_map(predictor: Predictor, result: LabelResult, caveat: str) -> list[Section]:
     """Show the subjects in whom the model did worst, middling and best."""
-    if (projection := predictor.decoder.extractor_of(Projection)) is None or predictor.targets:
+    if (projection := predictor.decoder.extractor_of(Projection)) is None:
         return []
     examples, decoded = result.cohort.examples, result.outputs.argmax(axis=1)
     members = result.subject_windows

@@ -12,8 +12,10 @@ from cortiscope.reports.runs.confound_sections import confound_caveat
 from cortiscope.reports.runs.number_sections import error_sentence
 from cortiscope.reports.runs.validation import population
 from cortiscope.reports.runs.word_sections import timing_sentence
+from cortiscope.training.class_results import ClassResult
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.number_results import NumberResult
+from cortiscope.training.target_results import TargetResult
 from cortiscope.training.word_results import WordResult
 
 _NOTABLE_DIFFERENCE = 0.2
@@ -37,7 +39,7 @@ def _scores(result: LabelResult, where: str) -> str:
     opening = f"In {where}, the model"
     if result.cohort.examples.calibrated:
         opening += ", calibrated on each person's own unlabelled data (calibration=subject),"
-    if result.smoothing:
+    if isinstance(result, ClassResult) and result.smoothing:
         opening = f"{opening.rstrip(',')}, smoothed over time,"
     if isinstance(result, WordResult):
         return f"{opening} {_word_scores(result)}"
@@ -48,7 +50,7 @@ def _scores(result: LabelResult, where: str) -> str:
         if not math.isnan(value):
             ending = f" with a correlation of {value:z.2f}{_verdict(result)}"
         return f"{opening} {action}{ending} {error_sentence(result)}"
-    if result.task == "targets":
+    if isinstance(result, TargetResult):
         if math.isnan(value):
             return f"{opening} could not be scored, as a target is constant."
         several = np.ptp(result.subjects) > 0
@@ -84,7 +86,7 @@ def _verdict(result: LabelResult) -> str:
     if result.split.by == "time":
         if verdict.too_few:
             return f"{beside} A class has too few stretches of time to tell it from slow drift."
-        if result.task == "targets":
+        if isinstance(result, TargetResult):
             within = result.correlation_within
             if abs(result.model.values[key] - within) > _NOTABLE_DIFFERENCE:
                 beside += f" Without the slow changes in level between blocks, it is {within:z.2f}."

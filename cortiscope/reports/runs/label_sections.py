@@ -1,6 +1,7 @@
 """How well classes or targets were decoded: overall, in detail, and subject by subject."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
@@ -33,7 +34,9 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.figure_tables import name_panel, tabulate
 from cortiscope.reports.parts.page import Section
-from cortiscope.training.label_results import LabelResult, ScoredUnits, Smoothing
+from cortiscope.training.class_results import ClassResult, Smoothing
+from cortiscope.training.label_results import LabelResult, ScoredUnits
+from cortiscope.training.target_results import TargetResult
 from features.arrays import Array, evenly
 
 _GUESSES = {"accuracy": " (always the commonest class)", "r2": " (always the mean)"}
@@ -43,18 +46,27 @@ _MAX_WINDOWS_IN_TIME = 600
 _MAX_POINTS = 2000
 
 
-def label_sections(result: LabelResult, caveat: str) -> list[Section]:
-    details = _target_section if result.task == "targets" else _error_section
-    sections = [score_section(result, caveat), details(result, caveat)]
-    if result.task == "classes":
-        sections.insert(1, class_section(result, caveat))
-    if result.scored_by != "window":
-        sections += _prediction_sections(result, caveat)
-    elif len(result.subject_windows) > 1:
+def class_sections(result: ClassResult, caveat: str) -> list[Section]:
+    of_classes = class_section(result, caveat)
+    if len(result.names) == 2 and not result.positive:
+        text = (
+            f"{of_classes.text} The names do not tell which class is the control, so the figures "
+            f"show {result.names[_positive(result)]}. To choose, pass positive=LABEL."
+        )
+        of_classes = replace(of_classes, text=text)
+    sections = [score_section(result, caveat), of_classes, _error_section(result, caveat)]
+    if result.scored_by == "window":
         sections += _subject_sections(result, caveat)
+    else:
+        sections += _prediction_sections(result, caveat)
     if result.smoothing:
         sections.append(_smoothing_section(result, result.smoothing))
     return sections
+
+
+def target_sections(result: TargetResult, caveat: str) -> list[Section]:
+    sections = [score_section(result, caveat), _target_section(result, caveat)]
+    return sections + _subject_sections(result, caveat)
 
 
 def score_section(
@@ -76,13 +88,13 @@ def score_section(
     if result.scored_by != "window":
         people = counted(len(result.subject_windows), result.scored_by)
         text = f"Scores are of the mean probabilities of {people}"
-    if result.task == "targets" and len(result.names) > 1:
+    if isinstance(result, TargetResult) and len(result.names) > 1:
         text = f"Each score is a mean over the targets. {text}"
     if result.cross_validated:
         folds = counted(len(result.split.folds), "fold")
         text += f", each predicted in one of {folds} by {result.group_name}"
     text += "."
-    if result.task == "targets" and np.ptp(result.subjects):
+    if isinstance(result, TargetResult) and np.ptp(result.subjects):
         unit = "session" if result.split.by == "session" else "subject"
         text += (
             f" The correlation is taken within each {unit}, and averaged. Over all windows "
@@ -112,7 +124,7 @@ def score_notes(result: LabelResult, shuffled: str) -> str:
     return text
 
 
-def class_section(result: LabelResult, caveat: str, example: str = "window") -> Section:
+def class_section(result: ClassResult, caveat: str, example: str = "window") -> Section:
     """`example` is the noun for what is scored."""
     unit = example if result.scored_by == "window" else result.scored_by
     classes = [(name, result.per_class[name]) for name in in_stage_order(result.names)]
@@ -133,18 +145,13 @@ def class_section(result: LabelResult, caveat: str, example: str = "window") -> 
         "last three scores depend on how common the class is here, and fall where it is rarer. A "
         "guess gets the class's share as its precision and its average precision."
     )
-    if result.task == "classes" and len(classes) == 2 and not result.positive:
-        text += (
-            " The names do not tell which class is the control, so the figures show "
-            f"{result.names[_positive(result)]}. To choose, pass positive=LABEL."
-        )
     keys = classes[0][1].scores.values
     header = [caveat or "Class", f"{unit.capitalize()}s", *map(score_heading, keys)]
     folded = len(rows) > _MAX_OPEN_CLASSES
     return Section("How well is each class found?", text, header=header, rows=rows, folded=folded)
 
 
-def _error_section(result: LabelResult, caveat: str) -> Section:
+def _error_section(result: ClassResult, caveat: str) -> Section:
     text = (
         "Left: as the threshold moves, how much of a class is found for how many false alarms. The "
         "nearer to the top left corner, the better. Right: each row is a true class."
@@ -152,7 +159,7 @@ def _error_section(result: LabelResult, caveat: str) -> Section:
     return Section("Which errors does the model make?", text, [_errors(result, caveat)])
 
 
-def _target_section(result: LabelResult, caveat: str) -> Section:
+def _target_section(result: TargetResult, caveat: str) -> Section:
     table = result.cohort.table
     longest = max(table.groupby("row").indices.values(), key=len)
     middle = longest[max(len(longest) - _MAX_WINDOWS_IN_TIME, 0) // 2 :][:_MAX_WINDOWS_IN_TIME]
@@ -176,16 +183,18 @@ def _target_section(result: LabelResult, caveat: str) -> Section:
 
 def _some_have_one_label(result: LabelResult) -> bool:
     subjects = result.subject_scores.values()
-    return result.task == "classes" and any(np.isnan(scores["auc"]) for scores in subjects)
+    return any(np.isnan(scores.get("auc", 0)) for scores in subjects)
 
 
 def _subject_sections(result: LabelResult, caveat: str) -> list[Section]:
+    if len(result.subject_windows) == 1:
+        return []
     headline = "accuracy" if _some_have_one_label(result) else result.headline.ranked_by
     keys = list(result.model.values)
 
     def cell(scores: dict[str, float], key: str) -> str:
         """With one label, kappa is 0 by construction, and balanced accuracy is the accuracy."""
-        has_one_label = result.task == "classes" and np.isnan(scores["auc"])
+        has_one_label = np.isnan(scores.get("auc", 0))
         is_defined = not has_one_label or key in ("accuracy", "baseline_accuracy")
         return score(scores[key] if is_defined else None)
 
@@ -220,7 +229,7 @@ def _subject_sections(result: LabelResult, caveat: str) -> list[Section]:
     ]
 
 
-def _prediction_sections(result: LabelResult, caveat: str) -> list[Section]:
+def _prediction_sections(result: ClassResult, caveat: str) -> list[Section]:
     unit, predictions = result.scored_by, result.subject_predictions.set_index("subject")
     rows = [
         [
@@ -255,7 +264,7 @@ def _smoothing_section(result: LabelResult, smoothing: Smoothing) -> Section:
 
 
 @as_picture("ROC curves, and the confusion matrix", "roc_and_confusion")
-def _errors(result: LabelResult, caveat: str) -> Figure:
+def _errors(result: ClassResult, caveat: str) -> Figure:
     picture = figure(4.1, caveat)
     left, right = picture.subplots(1, 2)
     classes = [shorten(name, 16) for name in result.names]
@@ -324,7 +333,7 @@ def _subject_scores(result: LabelResult, caveat: str) -> Figure:
 
 
 @as_picture("Each subject's mean probability")
-def _mean_probabilities(result: LabelResult, caveat: str) -> Figure:
+def _mean_probabilities(result: ClassResult, caveat: str) -> Figure:
     classes, labels, outputs = result.names, result.units.labels, result.units.outputs
     binary, positive = len(classes) == 2, _positive(result)
     shown = outputs[np.arange(len(labels)), positive if binary else labels]
@@ -357,7 +366,7 @@ def _mean_probabilities(result: LabelResult, caveat: str) -> Figure:
 
 
 @as_picture("Each target and its estimate, over time and against each other", "targets_over_time")
-def _time_courses(result: LabelResult, shown: Array, caveat: str) -> Figure:
+def _time_courses(result: TargetResult, shown: Array, caveat: str) -> Figure:
     cohort, examples = result.cohort, result.cohort.examples
     names = examples.classes[:_MAX_TARGET_PANELS]
     picture = figure(0.7 + (2.0 if len(names) == 1 else 1.5) * len(names), caveat)

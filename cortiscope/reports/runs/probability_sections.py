@@ -18,7 +18,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.figure_tables import tabulate
 from cortiscope.reports.parts.page import Section
-from cortiscope.training.label_results import LabelResult
+from cortiscope.training.class_results import ClassResult
 from cortiscope.training.person_results import RATES, PersonResults
 from cortiscope.training.probability_results import ProbabilityScores
 from cortiscope.training.results import RunResult
@@ -33,14 +33,14 @@ _WITHHELD = {"too short": "had too little signal", "unfamiliar": "had unfamiliar
 
 def probability_sections(run: RunResult, caveat: str) -> list[Section]:
     result, sections = run.scored, []
-    if isinstance(result, LabelResult) and result.probabilities:
+    if isinstance(result, ClassResult) and result.probabilities:
         sections.append(_reliability_section(result, result.probabilities, caveat))
     if run.people:
         sections.append(_verdict_section(run, run.people, caveat))
     return sections
 
 
-def _reliability_section(result: LabelResult, scores: ProbabilityScores, caveat: str) -> Section:
+def _reliability_section(result: ClassResult, scores: ProbabilityScores, caveat: str) -> Section:
     text = (
         "On the diagonal, a class with a probability of 0.8 is the true one in 80% of windows. "
         f"The calibration error is {score(scores.error)}"
@@ -116,7 +116,7 @@ def _verdict_section(run: RunResult, people: PersonResults, caveat: str) -> Sect
 
 
 @as_picture("Reliability curves: how often each probability came true", "reliability")
-def _reliability(result: LabelResult, scores: ProbabilityScores, caveat: str) -> Figure:
+def _reliability(result: ClassResult, scores: ProbabilityScores, caveat: str) -> Figure:
     picture, names = figure(4.1, caveat), result.names
     left, right = picture.subplots(1, 2)
     labels = np.unique(scores.labels)[:_MAX_CURVES].tolist()

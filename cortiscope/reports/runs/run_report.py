@@ -29,7 +29,7 @@ from cortiscope.reports.runs.episode_sections import episode_sections
 from cortiscope.reports.runs.explanations import explanation_sections
 from cortiscope.reports.runs.feature_sections import cohort_heat_map
 from cortiscope.reports.runs.finding import run_facts, run_finding
-from cortiscope.reports.runs.label_sections import label_sections
+from cortiscope.reports.runs.label_sections import class_sections, target_sections
 from cortiscope.reports.runs.methods.section import methods_files, methods_section
 from cortiscope.reports.runs.number_sections import number_sections
 from cortiscope.reports.runs.probability_sections import probability_sections
@@ -39,11 +39,13 @@ from cortiscope.reports.runs.state_sections import state_sections
 from cortiscope.reports.runs.unfamiliar_section import unfamiliar_section
 from cortiscope.reports.runs.validation import validation_sections
 from cortiscope.reports.runs.word_sections import word_sections
+from cortiscope.training.class_results import ClassResult
 from cortiscope.training.config import RunConfig, TrainConfig
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.number_results import NumberResult
 from cortiscope.training.results import RunResult, versions
 from cortiscope.training.state_results import StateResult
+from cortiscope.training.target_results import TargetResult
 from cortiscope.training.word_results import WordResult
 from features.errors import Note
 
@@ -179,9 +181,11 @@ def _evidence(run: RunResult, caveat: str) -> list[Section]:
                 *validation_sections(scored),
                 *explained,
             ]
-        case LabelResult():
+        case TargetResult():
+            return [*target_sections(scored, caveat), *validation_sections(scored), *explained]
+        case ClassResult():
             heat_map = cohort_heat_map(run.predictor, scored, caveat)
-            scores, *details = label_sections(scored, caveat)
+            scores, *details = class_sections(scored, caveat)
             return [
                 *episode_sections(run, caveat),
                 scores,

@@ -45,7 +45,7 @@ class FinishedRun:
             self.metrics = migrated_metrics(dict(json.loads((folder / _METRICS).read_bytes())))
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"{folder / _METRICS} cannot be read. {_RESTORE}") from error
-        if self.metrics["task"] == "states":
+        if "states" in self.metrics:
             raise InputError(
                 f"{folder} found its states without labels, so no window is wrong. To see them, "
                 f"view a recording with --predictor {folder}."
@@ -55,8 +55,8 @@ class FinishedRun:
         with yaml_file(folder / _CONFIG, "a run's settings", _RESTORE, verbatim=True) as loader:
             self._config = unescaped(loader.get_single_data())
             self._data: Mapping[str, Any] = dict(self._config["data"])
-        of_people = self.metrics["task"] == "numbers"
-        targets = [self.metrics.get("target")] if of_people else self.metrics.get("targets")
+        number = self.metrics.get("target")
+        targets = [number] if number else self.metrics.get("targets")
         self.targets = [*map(str, targets or ())]
         self.classes = [] if self.targets else [*map(str, self.metrics.get("classes") or ())]
         if not (self.classes or self.targets):

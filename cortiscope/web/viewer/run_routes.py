@@ -80,9 +80,9 @@ class RunReview:
     def _predictor(self) -> "Predictor":
         from cortiscope.predictor.archive import load
 
-        if (run := self._run).metrics["task"] == "words":
+        run = self._run
+        if (predictor := load(run.predictor_file)).spotter:
             raise InputError("It reads sliding windows, and these lie at the marks of words.")
-        predictor = load(run.predictor_file)
         if (predictor.classes, predictor.targets) != (run.classes, run.targets):
             raise InputError(f"{run.predictor_file} has been replaced by another predictor.")
         return predictor

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from cortiscope.io.wording import number
-from cortiscope.training.label_results import LabelResult
+from cortiscope.training.class_results import ClassResult
 from cortiscope.training.results import RunResult
 from decoders.statistics.reliability import BINS
 from decoders.verdicts import AGREEMENT, LEAST_LIMIT, WRONG_VERDICTS
@@ -11,7 +11,7 @@ from decoders.verdicts import AGREEMENT, LEAST_LIMIT, WRONG_VERDICTS
 
 def probability_sentences(run: RunResult) -> Iterator[str]:
     scored = run.scored
-    if not (isinstance(scored, LabelResult) and scored.probabilities):
+    if not (isinstance(scored, ClassResult) and scored.probabilities):
         return
     mapped = scored.probabilities.first
     if mapped.final:

@@ -12,6 +12,7 @@ from cortiscope.training.label_results import LabelResult
 from cortiscope.training.number_results import NumberResult
 from cortiscope.training.results import RunResult
 from cortiscope.training.state_results import StateResult
+from cortiscope.training.target_results import TargetResult
 from decoders.folds import NEW_SESSIONS, NEW_SUBJECTS, has_one_label
 from decoders.statistics.agreement import RESAMPLES
 from decoders.statistics.permutation import PERMUTATIONS
@@ -93,7 +94,7 @@ def _scores(scored: LabelResult) -> Iterator[str]:
         yield f"The positive class was {scored.positive}."
     if isinstance(scored, NumberResult):
         yield "Truth and estimate were measured from their model's training mean."
-    elif scored.task == "targets" and len(scored.subject_windows) > 1:
+    elif isinstance(scored, TargetResult) and len(scored.subject_windows) > 1:
         yield "Correlations were taken within each subject, and averaged."
 
 
