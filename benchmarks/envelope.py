@@ -18,7 +18,7 @@ from cortiscope.studies.data import ManifestData
 from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.simulate.data import SimulatedMovement
 from decoders.folds import scoring_split, split
-from decoders.networks.models import EnvelopeModel
+from decoders.networks.envelope.model import EnvelopeModel
 from decoders.presets import BandPowerModel
 from decoders.statistics.scores import scores, subject_means
 from decoders.training import Schedule, Training

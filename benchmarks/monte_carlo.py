@@ -18,7 +18,7 @@ from cortiscope.studies.planning import plan_pipeline
 from cortiscope.studies.simulate.cohorts import mixture, movement_study
 from decoders.explain.patterns import METHODS, patterns_of
 from decoders.folds import split
-from decoders.networks.models import EnvelopeModel
+from decoders.networks.envelope.model import EnvelopeModel
 
 NOISE = (1, 4, 10)
 TRIALS = 12

@@ -23,7 +23,7 @@ from cortiscope.studies.simulate.signals import background, band_noise, blinks
 from cortiscope.studies.study import Row, Study
 from decoders.explain.flags import branch_flags
 from decoders.explain.patterns import patterns_of
-from decoders.networks.models import EnvelopeModel
+from decoders.networks.envelope.model import EnvelopeModel
 
 SECONDS = 600
 SEEDS = 6

@@ -22,13 +22,13 @@ from cortiscope.studies.data import ManifestData
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.reconstruction import assumed_repair
 from decoders.auto import AutoModel
-from decoders.chain import fit_repairs, with_repair
 from decoders.folds import scoring_split
 from decoders.inference import decode
-from decoders.networks.models import EnvelopeModel
+from decoders.networks.envelope.model import EnvelopeModel
 from decoders.presets import BafModel, CovarianceModel
 from decoders.statistics.scores import scores, subject_means
 from decoders.training import Schedule, Training
+from decoders.validation import fit_repairs, with_repair
 
 MODELS = {
     "baf": BafModel,

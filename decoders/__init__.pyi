@@ -4,6 +4,7 @@ from .auto import AutoModel as AutoModel
 from .calibration import Centring as Centring
 from .chain import Chain as Chain
 from .chain import Ensemble as Ensemble
+from .cleaning import EyeRegression as EyeRegression
 from .context import Context as Context
 from .estimators import WindowClassifier as WindowClassifier
 from .estimators import WindowRegressor as WindowRegressor
@@ -27,17 +28,16 @@ from .heads.scikit_learn import EstimatorHead as EstimatorHead
 from .heads.tuning import TunedHead as TunedHead
 from .heads.tuning import UntunedHead as UntunedHead
 from .heads.tuning import inner_folds as inner_folds
+from .networks.envelope.model import EnvelopeModel as EnvelopeModel
 from .networks.envelope.network import EnvelopeNet as EnvelopeNet
-from .networks.models import EnvelopeModel as EnvelopeModel
 from .networks.models import EstimatorModel as EstimatorModel
 from .networks.models import NetworkModel as NetworkModel
-from .networks.models import SpeechModel as SpeechModel
+from .networks.speech.model import SpeechModel as SpeechModel
 from .presets import BafModel as BafModel
 from .presets import BandPowerModel as BandPowerModel
 from .presets import CovarianceModel as CovarianceModel
 from .presets import EpilepsyModel as EpilepsyModel
 from .presets import OscillationModel as OscillationModel
-from .signal_steps import EyeRegression as EyeRegression
 from .steps import Extractor as Extractor
 from .steps import Head as Head
 from .steps import Transform as Transform

@@ -24,19 +24,16 @@ from decoders.decoder import (
 from decoders.examples import Examples
 from decoders.inference import features_alone, features_of, subsample_to_fit_memory
 from decoders.preprocessing import Sampling
-from decoders.repair import MAX_INPUTS, Repair, fit_repair
-from decoders.smoothing import MarkovSmoothing
 from decoders.steps import Estimator, Extractor, Head, SignalStep, Transform
 from decoders.training import Training
 from decoders.windows import FittedSignalStep
-from features.arrays import Array, evenly
+from features.arrays import Array
 from features.errors import InputError
 
 Fit = Callable[[Examples, int], Decoder]
 """Fits a decoder to examples, with a seed."""
 
 _DEFAULT_TRAINING = Training()
-_WINDOWS_FOR_A_REPAIR = 400
 
 
 class TrainedNetwork(FittedExtractor, FittedHead, Protocol):
@@ -347,55 +344,6 @@ def fit_signal_steps(
         fitted.append(step.fit_part(examples, seed))
         examples = examples.through(fitted[-1])
     return fitted, examples
-
-
-def fit_repairs(examples: Examples) -> list[Repair | None]:
-    """Return a repair for each sampling, which is fitted to intact windows if enough people have
-    some. Otherwise the others count too, as their fallback repairs them."""
-    windows, subjects = examples.windows, examples.metadata.subject
-    samplings = (examples.sampling, *examples.other_samplings)
-    if windows.shape[1] > MAX_INPUTS:
-        return [None] * len(samplings)
-    index = np.flatnonzero(windows.intact)
-    if 2 * len(np.unique(subjects[index])) < len(np.unique(subjects)):
-        index = np.arange(len(subjects))
-    windows = windows.subset(index[evenly(len(index), _WINDOWS_FOR_A_REPAIR)])
-    repairs: dict[Sampling, Repair] = {}
-    for number, sampling in enumerate(samplings):
-        if sampling not in repairs:
-            as_recorded = replace(windows.at_rate(number), steps=())
-            repairs[sampling] = fit_repair(as_recorded, sampling.sfreq, sampling.max_frequency)
-    return [repairs[sampling] for sampling in samplings]
-
-
-def with_repair(fit: Fit) -> Fit:
-    """Return a fit that first fits a repair to the same examples, if their study needs one.
-
-    It repairs what is decoded. The training windows of EEG keep their fallback, the splines, which
-    are the same in every fold, so that their features are computed once.
-    """
-
-    def fit_repaired(examples: Examples, seed: int) -> Decoder:
-        if examples.windows.losses is None:
-            return fit(examples, seed)
-        repairs = fit_repairs(examples)
-        if set(examples.channel_types) != {"eeg"}:
-            examples = examples.with_repairs(repairs)
-        return fit(examples, seed).with_repairs(repairs)
-
-    return fit_repaired
-
-
-def with_smoothing(fit: Fit, smoothing: MarkovSmoothing | None) -> Fit:
-    """Return a fit whose decoders end in a smoother, which is fitted to the same examples."""
-    if smoothing is None:
-        return fit
-
-    def fit_smoothed(examples: Examples, seed: int) -> Decoder:
-        # The smoother has the classes' shares in its transitions.
-        return replace(fit(examples, seed), smoother=smoothing.fit_part(examples), priors=None)
-
-    return fit_smoothed
 
 
 def _wrapped(step: Any, as_head: bool) -> Any:

@@ -17,7 +17,7 @@ from annotated_types import Ge, Gt, MinLen
 
 from decoders.calibration import Shift, log_odds
 from decoders.decisions import Spotter
-from decoders.onnx_parts import GraphStep
+from decoders.graphs.parts import GraphStep
 from decoders.probabilities import ProbabilityMap
 from decoders.repair import Repair
 from decoders.smoothing import MarkovSmoother

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from decoders.decoder import NotStorableError
-from decoders.onnx_parts import Graph, GraphStep
+from decoders.graphs.parts import Graph, GraphStep
 from features.arrays import Array, Windows, in_batches
 from features.errors import InputError
 

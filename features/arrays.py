@@ -74,6 +74,13 @@ def evenly(count: int, at_most: int, labels: Array | None = None) -> Array:
     return np.sort(np.concatenate([indices[evenly(len(indices), share)] for indices in members]))
 
 
+def grouped(*codes: Array) -> list[Array]:
+    """Return the ascending indices of each distinct code, or of each combination of several."""
+    order = np.lexsort(codes[::-1])
+    changes = np.any([code[order][1:] != code[order][:-1] for code in codes], axis=0)
+    return np.split(order, np.flatnonzero(changes) + 1) if len(order) else []
+
+
 def balanced_weights(labels: Array, total: float = 1.0) -> Array:
     """Return weights that sum to `total`, in which each distinct label counts equally."""
     _, codes, counts = np.unique(labels, return_inverse=True, return_counts=True)

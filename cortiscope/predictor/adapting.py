@@ -66,7 +66,7 @@ from decoders.adaptation import (
 )
 from decoders.decoder import Decoder
 from decoders.examples import Examples
-from decoders.familiarity import measures_for
+from decoders.familiarity import measures_for, widened
 from decoders.folds import SplitError
 from decoders.inference import subsample_to_fit_memory
 from decoders.statistics.scores import scores
@@ -164,7 +164,7 @@ def familiar_with(predictor: Predictor, examples: Examples, centred: bool = Fals
         return predictor
     measured = measures_for(predictor.pipeline)(examples.windows.at_rate(0))
     familiarity = familiarity.for_person(measured) if centred else familiarity
-    familiarity = familiarity.including(measured, examples.metadata, examples.labels)
+    familiarity = widened(familiarity, measured, examples.metadata, examples.labels)
     return replace(predictor, familiarity=familiarity)
 
 

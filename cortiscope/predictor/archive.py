@@ -77,9 +77,10 @@ from cortiscope.predictor.parts import TooNewError, check_fit, pack, unpack
 from cortiscope.predictor.predictor import Predictor
 from decoders.decoder import Decoder, NotStorableError
 from decoders.familiarity import measures_for
+from decoders.graphs.checks import TooLargeError, UnsafeError
+from decoders.graphs.cost import shared_limits
 from decoders.inference import decode_windows
 from decoders.networks.speech.target import OnnxSpeechHead
-from decoders.onnx_checks import TooLargeError, UnsafeError, shared_limits
 from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
 from features.arrays import Array

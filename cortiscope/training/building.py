@@ -140,7 +140,7 @@ def _instance(cls: type, node: dict[str, Any], prefix: str) -> Any:
 def _models_with(key: str, lacking: type) -> str:
     """Name the built-in models that have a setting, if it is a model that lacks it."""
     from decoders.chain import Model
-    from decoders.estimators import MODELS
+    from decoders.estimators.base import MODELS
 
     having = [
         f"model={name}" for name, model in MODELS.items() if key in signature(model).parameters

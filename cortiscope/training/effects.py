@@ -26,7 +26,8 @@ from decoders.chain import Model
 from decoders.context import label_duration
 from decoders.extractors import Bafs
 from decoders.folds import NEW_SESSIONS, NEW_SUBJECTS
-from decoders.networks.models import EnvelopeModel, SpeechModel
+from decoders.networks.envelope.model import EnvelopeModel
+from decoders.networks.speech.model import SpeechModel
 from decoders.preprocessing import Pipeline
 from decoders.presets import BandPowerModel
 from features.errors import InputError, warn

@@ -35,10 +35,10 @@ from cortiscope.studies.reconstruction import reads_as_it_is
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.task import Task
 from decoders.calibration import log_odds
-from decoders.chain import fit_repairs
 from decoders.decoder import Decoder
 from decoders.inference import DecoderRun
 from decoders.repair import Loss
+from decoders.validation import fit_repairs
 from features.arrays import Array, evenly, parts
 from features.errors import InputError
 from features.quality import OK

@@ -43,7 +43,7 @@ from cortiscope.training.unfamiliar import unfamiliar_windows, with_familiarity
 from cortiscope.training.weights import weights_bytes
 from cortiscope.training.words import WordTask
 from decoders.calibration import typical_spread
-from decoders.chain import Fit, Model, fit_repairs, with_repair, with_smoothing
+from decoders.chain import Fit, Model
 from decoders.cleaning import needs_auxiliary, with_cleaning
 from decoders.decoder import Decoder, NotStorableError
 from decoders.examples import Examples
@@ -51,6 +51,7 @@ from decoders.inference import exported
 from decoders.preprocessing import Pipeline
 from decoders.smoothing import MarkovSmoothing
 from decoders.training import Checkpoints, Training
+from decoders.validation import fit_repairs, with_repair, with_smoothing
 from features.arrays import Array
 from features.errors import warn
 

@@ -15,6 +15,7 @@ from torch.nn.utils import parametrize
 from decoders.calibration import centred, subject_centres
 from decoders.decoder import NotStorableError
 from decoders.examples import Examples
+from decoders.graphs.parts import FEATURES, USER_NETWORK, Graph, OnnxExtractor
 from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks.components import callbacks_of
 from decoders.networks.exporting import applied, onnx_of
@@ -22,7 +23,6 @@ from decoders.networks.learner import InitialState, Learner, balanced_weights
 from decoders.networks.losses import calibrated_cross_entropy
 from decoders.networks.stages import curve_of, fit_name, inner_fold, run_stage
 from decoders.networks.transfer import frozen_names, pretrained_for, transferred, weights_of
-from decoders.onnx_parts import FEATURES, USER_NETWORK, Graph, OnnxExtractor
 from decoders.training import Curve, Schedule, Training, TrainingRecord
 from features.arrays import Array, Windows, evenly, standardised
 from features.errors import InputError

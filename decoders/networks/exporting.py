@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from decoders.decoder import NotStorableError
-from decoders.onnx_parts import Graph
+from decoders.graphs.parts import Graph
 from features.arrays import Array, Windows, in_batches
 
 

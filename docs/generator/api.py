@@ -35,7 +35,13 @@ TOPICS = {
         "Errors and warnings": ["errors"],
     },
     "decoders": {
-        "Models": ["auto", "presets", "networks.models"],
+        "Models": [
+            "auto",
+            "presets",
+            "networks.models",
+            "networks.envelope.model",
+            "networks.speech.model",
+        ],
         "scikit-learn estimators": ["estimators"],
         "Chains and their steps": [""],
         "Feature extractors": ["extractors"],

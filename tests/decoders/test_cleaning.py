@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from cortiscope.io.layouts import positions_of
 from cortiscope.io.recording import Channel
-from decoders.cleaning import REMOVALS
+from decoders.cleaning import REMOVALS, EyeRegression
 from decoders.preprocessing import Sampling
 from decoders.windows import SlidingWindows
 from features.errors import InputError
@@ -158,3 +158,35 @@ def test_a_signal_that_does_not_allow_it_is_refused(artefact, rows, changes, mes
 
     with pytest.raises(InputError, match=message):
         REMOVALS[artefact].fit_part(examples_for(labels, metadata, windows, **fields), 0)
+
+
+SPREAD = np.array([[0.6, 0.1], [0.2, -0.3], [0.0, 0.0]])
+
+
+@pytest.fixture
+def spread_eyes(rng):
+    """Return examples in which the eyes and the heart spread, and the signal without the eyes."""
+    metadata, labels = design([(0, 0, 0), (1, 0, 1)], windows=50)
+    brain, auxiliary = rng.normal(0, 10, (3, 10_000)), rng.normal(0, 50, (3, 10_000))
+    brain += 0.1 * auxiliary[1]
+    signal = brain + SPREAD @ auxiliary[[0, 2]]
+    windows = SlidingWindows(signal, np.arange(100) * 100, 100, auxiliary + 300)
+    examples = examples_for(labels, metadata, windows, auxiliary_types=("eog", "ecg", "eog"))
+    return examples, replace(windows, signal=brain)[:]
+
+
+def test_the_planted_spread_of_the_eyes_is_removed_and_the_heart_is_left(spread_eyes):
+    examples, brain = spread_eyes
+
+    step = EyeRegression().fit_part(examples, 0)
+
+    np.testing.assert_allclose(step.weights, np.insert(SPREAD, 1, 0, axis=1), atol=0.01)
+    left = examples.through(step).windows[:] - brain
+    assert left.std(axis=(0, 2)).max() < 0.5
+
+
+def test_a_study_with_no_eye_channel_is_refused(spread_eyes):
+    examples = replace(spread_eyes[0], auxiliary_types=("ecg",) * 3)
+
+    with pytest.raises(InputError, match="needs an EOG channel"):
+        EyeRegression().fit_part(examples, 0)

@@ -19,7 +19,7 @@ from sklearn.utils import estimator_checks
 import decoders
 from cortiscope.training.building import build
 from decoders import WindowClassifier, WindowRegressor
-from decoders.estimators import MODELS
+from decoders.estimators.base import MODELS
 from decoders.preprocessing import Sampling
 from features import BrainActivityFeatures, OscillationDescriptors
 from features.errors import InputError

@@ -15,6 +15,7 @@ from decoders.familiarity import (
     fit_familiarity,
     judge,
     measures_for,
+    widened,
 )
 from decoders.windows import SlidingWindows
 from features.signal_measures import MEASURES, WHITE_FLATNESS, SignalMeasures
@@ -197,10 +198,10 @@ def test_a_persons_further_windows_become_familiar(familiarity, rng):
     signal = person(rng, gain=5)
     measured, (metadata, labels) = MEASURE(windows_of(signal)), design([(0, 0, 0)], WINDOWS)
 
-    widened = familiarity.including(measured, metadata, labels)
+    wider = widened(familiarity, measured, metadata, labels)
 
     assert set(judge(familiarity, measured, metadata)) == {"large"}
-    assert share(widened, signal) == share(widened, person(rng)) == 0
+    assert share(wider, signal) == share(wider, person(rng)) == 0
 
 
 @given(cuts=st.sets(st.integers(1, WINDOWS - 1)), gain=st.floats(1.8, 3))

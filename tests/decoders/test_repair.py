@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from decoders.chain import with_repair
 from decoders.decoder import Decoder
 from decoders.inference import features_alone
 from decoders.repair import Loss, Repair, fit_repair
+from decoders.validation import with_repair
 from decoders.windows import SlidingWindows
 from tests.helpers import design, examples_for
 

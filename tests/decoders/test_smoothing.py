@@ -6,13 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from decoders.chain import with_smoothing
 from decoders.decoder import Decoder, Member
 from decoders.examples import Grid
 from decoders.folds import Fold
 from decoders.inference import DecoderRun, features_alone
 from decoders.smoothing import MarkovSmoother, MarkovSmoothing
-from decoders.validation import cross_validate
+from decoders.validation import cross_validate, with_smoothing
 from tests.helpers import design, examples_for
 
 ONWARD = np.array([[0.9, 0.08, 0.02], [0.05, 0.8, 0.15], [0.1, 0.1, 0.8]])

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from decoders.graphs.parts import ENVELOPE_NETWORK, FEATURES, Graph, OnnxExtractor
 from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks.branches import Branches
 from decoders.networks.exporting import applied, onnx_of
 from decoders.networks.filters import taps_of
-from decoders.onnx_parts import ENVELOPE_NETWORK, FEATURES, Graph, OnnxExtractor
 from decoders.training import TrainingRecord
 from features.arrays import Array, Windows
 from features.errors import InputError, is_paper

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from decoders.graphs.parts import FEATURES, SPEECH_NETWORK, Graph, OnnxExtractor
 from decoders.heads.fitted import softmax
 from decoders.networks.branches import Branches
 from decoders.networks.exporting import applied, onnx_of
 from decoders.networks.speech.target import OnnxSpeechHead, SoundTarget
-from decoders.onnx_parts import FEATURES, SPEECH_NETWORK, Graph, OnnxExtractor
 from decoders.training import TrainingRecord
 from features.arrays import Array, Windows, evenly
 

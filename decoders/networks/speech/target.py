@@ -8,8 +8,8 @@ from annotated_types import Ge, Interval
 
 from decoders.decoder import Decoder
 from decoders.examples import Examples
+from decoders.graphs.parts import SPEECH_NETWORK, Graph
 from decoders.heads.fitted import softmax
-from decoders.onnx_parts import SPEECH_NETWORK, Graph
 from features.arrays import Array
 from features.speech.representations import check_representation
 from features.stored import Key, WindowFormat, one_of, part

@@ -15,7 +15,7 @@ from omegaconf import OmegaConf
 import cortiscope
 from cortiscope.experiments.composition import config_folder
 from cortiscope.studies.data import Data
-from decoders.networks.models import EnvelopeModel
+from decoders.networks.envelope.model import EnvelopeModel
 from decoders.presets import BafModel
 from decoders.training import Schedule
 from tests.helpers import metrics_of

@@ -12,7 +12,7 @@ from cortiscope.reports.runs.methods.model import member_phrase, model_sentences
 from cortiscope.reports.runs.methods.section import methods_files
 from cortiscope.reports.runs.methods.sources import REFERENCES
 from cortiscope.reports.runs.run_report import RunReport
-from decoders.signal_steps import AuxiliaryRegression
+from decoders.cleaning import AuxiliaryRegression
 from tests.helpers import metrics_of
 
 PREDICTORS = sorted(Path(__file__).parents[2].glob("fixtures/format-2/*.zip"))

@@ -14,7 +14,7 @@ from decoders.explain.branches import branches_of_shuffle, explain_branches
 from decoders.explain.flags import Sensors
 from decoders.explain.patterns import matched, patterns_of, similarities
 from decoders.folds import split
-from decoders.networks.models import EnvelopeModel
+from decoders.networks.envelope.model import EnvelopeModel
 from decoders.training import Schedule, Training
 from decoders.validation import cross_validate
 from tests.helpers import examples_of

@@ -11,9 +11,9 @@ from torch import nn
 
 from decoders import EstimatorModel, NetworkModel
 from decoders.decoder import NotStorableError
+from decoders.graphs.parts import Graph
 from decoders.inference import features_alone, features_of
 from decoders.networks.exporting import onnx_of
-from decoders.onnx_parts import Graph
 from decoders.training import Schedule, Training
 from tests.helpers import examples_of
 

@@ -17,8 +17,10 @@ from cortiscope.studies.simulate.cohorts import mixture
 from cortiscope.training.word_study import cut_words
 from decoders.decisions import Spotter
 from decoders.networks import ranks
+from decoders.networks.envelope.model import EnvelopeModel
 from decoders.networks.learner import Learner
-from decoders.networks.models import EnvelopeModel, NetworkModel, SpeechModel
+from decoders.networks.models import NetworkModel
+from decoders.networks.speech.model import SpeechModel
 from decoders.training import Schedule, Training
 from tests.helpers import examples_of
 

@@ -17,14 +17,13 @@ from cortiscope.predictor.predictor import Predictor
 from decoders.adaptation import CorrectedHead
 from decoders.auto import are_fixed_weights
 from decoders.calibration import Centring, Shift
-from decoders.cleaning import Remover, removers_of
+from decoders.cleaning import AuxiliaryRegression, Remover, removers_of
 from decoders.context import RollingMeans
 from decoders.decoder import Decoder, Described, Member
+from decoders.graphs.parts import ENVELOPE_NETWORK, SPEECH_NETWORK, GraphStep
 from decoders.heads.fitted import FIXED_WEIGHTS, KernelMachine, ScoringHead
 from decoders.heads.stages import StagedHead
 from decoders.heads.trees import Trees
-from decoders.onnx_parts import ENVELOPE_NETWORK, SPEECH_NETWORK, GraphStep
-from decoders.signal_steps import AuxiliaryRegression
 from decoders.transforms import ChannelPooling, Recentring, TangentMap
 from features.baf.projection import Projection
 from features.bandpower import BandPower

@@ -9,8 +9,8 @@ from sklearn.metrics import roc_auc_score
 from cortiscope import InputError
 from cortiscope.studies.simulate.cohorts import mixture
 from decoders.networks.envelope import fitting
+from decoders.networks.envelope.model import EnvelopeModel
 from decoders.networks.envelope.network import EnvelopeNet
-from decoders.networks.models import EnvelopeModel
 from decoders.threads import limited_threads
 from decoders.training import Schedule, Training
 from tests.helpers import examples_of

@@ -12,8 +12,8 @@ from decoders.continuous_speech import Sound
 from decoders.decisions import Spotter
 from decoders.explain.patterns import patterns_of
 from decoders.folds import split
-from decoders.networks.models import SpeechModel
 from decoders.networks.speech.learners import SoundLearner
+from decoders.networks.speech.model import SpeechModel
 from decoders.training import Schedule, Training
 
 QUICK = Schedule(max_epochs=3, steps=12, batch_size=16)

@@ -7,10 +7,11 @@ import onnx
 import pytest
 import torch
 
-from decoders import onnx_checks
+from decoders.graphs import checks, cost
+from decoders.graphs.checks import TooLargeError, UnsafeError, checked
+from decoders.graphs.cost import check_cost
+from decoders.graphs.parts import Graph
 from decoders.networks.exporting import onnx_of
-from decoders.onnx_checks import TooLargeError, UnsafeError, check_cost, checked
-from decoders.onnx_parts import Graph
 
 
 def graph_of(body, claims=""):
@@ -75,7 +76,7 @@ COSTLY = {
 @pytest.mark.parametrize("name", COSTLY)
 def test_a_costly_graph_is_refused_before_it_is_loaded(name, monkeypatch):
     body, cause = COSTLY[name]
-    monkeypatch.setattr("decoders.onnx_parts.session_of", None)
+    monkeypatch.setattr("decoders.graphs.parts.session_of", None)
 
     with pytest.raises(TooLargeError, match=cause):
         Graph(graph_of(body))("y", np.ones((2, 2, 8)))
@@ -120,9 +121,9 @@ def test_text_cannot_be_doubled_without_end():
 def test_the_limit_is_the_count_of_multiplications(monkeypatch):
     model = checked(graph_of(expanded(8, 5) + "y = MatMul(x, a)"))
 
-    monkeypatch.setattr(onnx_checks, "MAX_MULTIPLICATIONS", 2 * 8 * 5)
+    monkeypatch.setattr(cost, "MAX_MULTIPLICATIONS", 2 * 8 * 5)
     check_cost(model, (1, 2, 8))
-    monkeypatch.setattr(onnx_checks, "MAX_MULTIPLICATIONS", 2 * 8 * 5 - 1)
+    monkeypatch.setattr(cost, "MAX_MULTIPLICATIONS", 2 * 8 * 5 - 1)
     with pytest.raises(TooLargeError):
         check_cost(model, (1, 2, 8))
 
@@ -130,7 +131,7 @@ def test_the_limit_is_the_count_of_multiplications(monkeypatch):
 def test_a_predictors_graphs_share_the_limits():
     model = checked(graph_of(expanded(4000, 4000) + "y = MatMul(a, a)"))
 
-    with onnx_checks.shared_limits():
+    with cost.shared_limits():
         check_cost(model, (1, 2, 8))
         with pytest.raises(TooLargeError, match="multiplications"):
             check_cost(model, (1, 2, 8))
@@ -138,7 +139,7 @@ def test_a_predictors_graphs_share_the_limits():
 
 
 def test_a_batch_beyond_the_limits_is_run_in_parts(rng, monkeypatch):
-    monkeypatch.setattr(onnx_checks, "MAX_VALUES", 100)
+    monkeypatch.setattr(cost, "MAX_VALUES", 100)
     windows = rng.standard_normal((11, 2, 8), dtype=np.float32)
 
     assert (Graph(graph_of("y = Neg(x)"))("y", windows) == -windows).all()
@@ -149,6 +150,6 @@ def test_the_runtime_is_told_its_threads_so_that_it_pins_none(monkeypatch, limit
     monkeypatch.setenv("OMP_NUM_THREADS", limit)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {4, 5, 6}, raising=False)
 
-    session = onnx_checks.session_of(checked(graph_of("y = Neg(x)")).SerializeToString())
+    session = checks.session_of(checked(graph_of("y = Neg(x)")).SerializeToString())
 
     assert session.get_session_options().intra_op_num_threads == threads

@@ -32,15 +32,15 @@ least, mean and greatest value over the channels. `trees` sees every channel. `m
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from decoders import small_studies
-from decoders.calibration import log_odds
+from decoders.auto import small_studies
+from decoders.auto.inner_folds import inner_split, validated, weighed
+from decoders.auto.staging import are_scored_epochs, staging_chains
 from decoders.chain import Chain, Model
 from decoders.context import Context, label_duration
 from decoders.decoder import Decoder, Member
@@ -53,18 +53,14 @@ from decoders.extractors import (
     SpectralLines,
     SpectralMeasures,
 )
-from decoders.folds import Fold, Split, SplitError, number_split, scoring_split
 from decoders.heads.boosting import BoostedTrees
-from decoders.heads.fitted import ScoringHead
 from decoders.heads.tuning import TUNING_WINDOWS, TunedHead
-from decoders.inference import ENOUGH_FOR_A_FIT, features_of
+from decoders.inference import ENOUGH_FOR_A_FIT
 from decoders.preprocessing import Sampling
-from decoders.stacking import Stack, class_priors, is_clearly_better, stack_classes, stack_targets
-from decoders.staging import are_scored_epochs, rules_weight, staging_chains
 from decoders.steps import Head
 from decoders.training import Training
 from decoders.transforms import ChannelPooling, TangentSpace
-from features.arrays import Array, balanced_weights, evenly
+from features.arrays import Array, evenly
 from features.errors import InputError, check_choice, warn
 
 _OF_SLEEP = ("rules", "epochs", "night")
@@ -76,9 +72,6 @@ from its worst few in a thousand."""
 _OF_SMALL_STUDIES = {"covariance": 1.0, "baf": 0.5, "descriptors": 1.0, "measures": 2.0}
 """Their weights before the evidence. Groups most often differ in the measures."""
 
-_INNER_FOLDS = 4
-_FOCUS = 2.0
-_PENALTIES = (5e-3, 5e-4, 5e-5, 5e-6)
 _ENOUGH_WINDOWS = 2000
 _MAX_CHANNEL_WINDOWS = 400_000
 """Of windows times channels. It keeps each member's training features to about 100 MB."""
@@ -89,7 +82,6 @@ _BACKGROUND_SECONDS = 600.0
 """Several times the length of a seizure, which would otherwise become its own background."""
 _MAX_CLOCK_SHARE = 0.2
 """Of the labels' variance. If the time in a row explains more, the trees get no context."""
-_EVOKED_SECONDS = 1.5
 _MAX_EVOKED_SECONDS = 6.0
 _MIN_MEASURE_SECONDS = 2.0
 _PASSED_SHARE = 0.42
@@ -97,12 +89,6 @@ _PASSED_SHARE = 0.42
 _DEFAULT_TRAINING = Training()
 
 T = TypeVar("T")
-
-
-class _Candidate(NamedTuple):
-    member: Member
-    held_out: Array
-    """What it gave for the windows that the inner folds hold out, one fold after another."""
 
 
 @dataclass
@@ -171,27 +157,11 @@ class AutoModel(Model):
         if small_studies.is_small_study(examples) and set(asked) <= _OF_SMALL_STUDIES.keys():
             chosen = {name: chain for name, chain in chains.items() if name in asked}
             return self._untuned(chosen, examples, seed)
-        changing, shares = duration is not None, np.bincount(examples.strata)
         whole, sample = examples, _training_sample(examples)
         examples = whole.subset(sample)
-        inner = _inner_split(examples, seed)
-        fitted = self._fit_each(chains, lambda chain: _validated(chain, whole, sample, inner, seed))
-        candidates = [
-            _Candidate(replace(member, name=name), held_out)
-            for name, (member, held_out) in fitted.items()
-        ]
-        weights, scales = _stack(candidates, examples, inner, changing)
-        members = [
-            member if examples.continuous else _with_scale(member, scale)
-            for (member, _), scale in zip(candidates, scales.tolist(), strict=True)
-        ]
-        decoder = Decoder(members, weights.tolist(), pools_log_odds=not examples.continuous)
-        if len(examples.classes) > 2 and not examples.continuous and inner.folds and changing:
-            held_out = log_odds(np.array([candidate.held_out for candidate in candidates]))
-            index = _tested(inner)
-            pooled = np.tensordot(weights * scales, held_out, 1)
-            return replace(decoder, priors=class_priors(pooled, examples.labels[index], shares))
-        return decoder
+        inner = inner_split(examples, seed)
+        fitted = self._fit_each(chains, lambda chain: validated(chain, whole, sample, inner, seed))
+        return weighed(fitted, examples, inner, np.bincount(whole.strata), duration is not None)
 
     def _fit_each(self, chains: dict[str, Chain], fit: Callable[[Chain], T]) -> dict[str, T]:
         """Fit the members, less those that turn out not to suit the examples."""
@@ -312,110 +282,3 @@ def _training_sample(examples: Examples) -> Array:
         min(round(distinct), _MAX_CHANNEL_WINDOWS // channels, ENOUGH_FOR_A_FIT), _ENOUGH_WINDOWS
     )
     return evenly(count, most, examples.balanced_by)
-
-
-def _inner_split(examples: Examples, seed: int) -> Split:
-    """Return folds of the same kind as a run's, over a sample of the windows, if there are any.
-
-    A class that one fold would hold out whole, such as one person's REM sleep, is only trained on.
-    """
-    metadata, units, strata = examples.metadata, examples.number_units, examples.strata
-    if units is not None:
-        with suppress(SplitError):
-            return number_split(metadata, examples.labels[:, 0], units, _INNER_FOLDS, seed)
-    tested = np.arange(len(strata))
-    while units is None and len(np.unique(strata[tested])) >= (1 if examples.continuous else 2):
-        try:
-            inner = scoring_split(metadata.subset(tested), strata[tested], _INNER_FOLDS, seed)
-        except SplitError as error:
-            tested = tested[strata[tested] != error.label]
-            continue
-        sample = evenly(len(strata), TUNING_WINDOWS, strata)
-        rare = np.setdiff1d(np.arange(len(strata)), tested)
-        whole = (Fold(np.union1d(tested[train], rare), tested[test]) for train, test in inner.folds)
-        codes = np.full(len(strata), -1)
-        codes[tested] = inner.groups
-        return Split(inner.by, codes, [fold.thinned(sample, strata) for fold in whole])
-    return Split("", metadata.subject, [])
-
-
-def _validated(chain: Chain, whole: Examples, sample: Array, inner: Split, seed: int) -> _Candidate:
-    """Fit a member to the sample of the examples, and again in each of its inner folds."""
-    member, features, _ = chain.fit_features(whole, seed, sample)
-    examples, by_fold = whole.subset(sample), []
-    for fold in inner.folds:
-        training = examples.training_part(fold)
-        if chain.extractors[0].fits_labels:
-            refitted, known, _ = chain.fit_features(training, seed)
-            unknown = features_of(refitted, examples.apart_from(fold.train), fold.test)
-            by_fold.append((training, known, unknown))
-        else:
-            by_fold.append((training, features[fold.train], features[fold.test]))
-
-    def held_out(head: Head) -> Array:
-        outputs = [head.fit_part(known, part, seed).predict(new) for part, known, new in by_fold]
-        return np.concatenate([np.empty((0, len(examples.classes))), *outputs])
-
-    head = chain.head
-    assert isinstance(head, Head)
-    if isinstance(head, TunedHead) and not examples.continuous:
-        head, outputs = _tuned(head, held_out, examples, inner)
-        return _Candidate(replace(member, head=head.fit_part(features, examples, seed)), outputs)
-    fitted = head.fit_part(features, examples, seed)
-    if isinstance(head, TunedHead) and isinstance(fitted, ScoringHead):
-        head = replace(head, settings=fitted.tuned)
-    return _Candidate(replace(member, head=fitted), held_out(head))
-
-
-def _tuned(
-    head: TunedHead, held_out: Callable[[Head], Array], examples: Examples, inner: Split
-) -> tuple[Head, Array]:
-    """Return the head at its best settings, with its held-out outputs.
-
-    A few people rank settings so noisily that a full search loses. So the usual ones change a step
-    at a time, and only for as long as each step is clearly better.
-    """
-    best = {"penalty": _PENALTIES[0]}
-    outputs, index = held_out(replace(head, settings=best)), _tested(inner)
-    paths = [{"focus": _FOCUS}], [{"penalty": penalty} for penalty in _PENALTIES[1:]]
-    for path in paths if inner.folds else ():
-        for step in path:
-            both = np.array([outputs, held_out(replace(head, settings=best | step))])
-            if not is_clearly_better(log_odds(both), examples.labels[index], inner.groups[index]):
-                break
-            best, outputs = best | step, both[1]
-    return replace(head, settings=best), outputs
-
-
-def _tested(inner: Split) -> Array:
-    return np.concatenate([np.empty(0, dtype=int), *(fold.test for fold in inner.folds)])
-
-
-def _stack(candidates: list[_Candidate], examples: Examples, inner: Split, changing: bool) -> Stack:
-    """A study cuts windows of about a second at events for the sake of their evoked responses, so
-    that member then starts with as much weight as all the others."""
-    start = np.ones(len(candidates))
-    if not changing:  # Trees learn a few long rows by heart.
-        start[[member.name == "trees" for member, _ in candidates]] = 0.5
-    start[[member.name == "rules" for member, _ in candidates]] = rules_weight(examples)
-    if examples.seconds <= _EVOKED_SECONDS:
-        start[[member.name == "evoked" for member, _ in candidates]] = max(len(start) - 1, 1)
-    if not inner.folds:
-        return Stack(start / start.sum(), np.ones(len(candidates)))
-    index = _tested(inner)
-    outputs = np.array([candidate.held_out for candidate in candidates])
-    labels, groups = examples.labels[index], inner.groups[index]
-    if not examples.continuous:
-        return stack_classes(log_odds(outputs), labels, groups, start)
-    units = examples.balanced_by[index]
-    if examples.number_units is not None:  # A person's or a row's estimate is the windows' mean.
-        _, codes, counts = np.unique(units, return_inverse=True, return_counts=True)
-        means = np.eye(len(counts))[codes]
-        outputs = (means.T @ outputs / counts[:, np.newaxis])[:, codes]
-    return stack_targets(outputs, labels, balanced_weights(units), groups)
-
-
-def _with_scale(member: Member, scale: float) -> Member:
-    """The inner folds' heads had a scale of 1."""
-    assert isinstance(member.head, ScoringHead)
-    return replace(member, head=replace(member.head, logit_scale=scale))

@@ -7,7 +7,8 @@ from typing import Annotated, Any
 import numpy as np
 from annotated_types import MinLen
 
-from decoders.onnx_checks import TooLargeError, VariableSizeError, check_cost, checked, session_of
+from decoders.graphs.checks import TooLargeError, checked, session_of
+from decoders.graphs.cost import VariableSizeError, check_cost
 from features.arrays import Array, Windows, in_batches
 from features.stored import Key, part
 

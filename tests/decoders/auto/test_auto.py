@@ -128,8 +128,8 @@ def test_a_class_of_one_person_does_not_cost_the_inner_folds(rng):
 
 
 def test_a_person_is_centred_on_all_their_windows_and_not_on_the_balanced_sample(rng, monkeypatch):
-    monkeypatch.setattr("decoders.auto._ENOUGH_WINDOWS", 40)
-    monkeypatch.setattr("decoders.auto.ENOUGH_FOR_A_FIT", 40)
+    monkeypatch.setattr("decoders.auto.model._ENOUGH_WINDOWS", 40)
+    monkeypatch.setattr("decoders.auto.model.ENOUGH_FOR_A_FIT", 40)
     labels = (np.arange(len(PERSON)) % 8 == 0).astype(int)
     examples = trials_of((1 + 0.25 * labels[:, None, None]) * noise(rng), labels)
     examples = replace(examples, calibrated=True)

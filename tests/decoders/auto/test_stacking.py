@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from decoders.stacking import class_priors, is_clearly_better, stack_classes, stack_targets
+from decoders.auto.stacking import class_priors, is_clearly_better, stack_classes, stack_targets
 
 
 def members(rng, labels, groups, effects, spread=0.0):
