@@ -23,8 +23,9 @@ from cortiscope.io.overwriting import check_apart
 from cortiscope.io.paths import same_file, user_path
 from cortiscope.io.wording import counted
 from cortiscope.sources.head import HeadModel, chosen_channels, prepare_head_model
-from cortiscope.sources.measured import SensorData, read_sensor_data, with_window
+from cortiscope.sources.measured import SensorData, with_window
 from cortiscope.sources.outputs import TABLES, check_replaceable, earlier_results, write_estimate
+from cortiscope.sources.reading import is_fif, read_sensor_data
 from cortiscope.sources.space import SPHERE
 from features.errors import InputError, collected_warnings, warn
 from features.sources.checks import check_count
@@ -184,7 +185,8 @@ def _networks(arguments: Namespace) -> ReportMaker:
 
 
 def _waves(arguments: Namespace) -> ReportMaker:
-    from cortiscope.sources.waves import DISCLAIMER, find_waves, spike_times, surface_mesh
+    from cortiscope.sources.spike_times import spike_times
+    from cortiscope.sources.waves import DISCLAIMER, find_waves, surface_mesh
     from features.sources.wave_scan import WaveSettings
 
     given = {field.name: getattr(arguments, field.name) for field in fields(WaveSettings)}
@@ -230,8 +232,11 @@ def _check_power(arguments: Namespace, methods: list[str]) -> None:
     for flag, minimum in (("rank", 1), ("refinements", 0)):
         if (value := getattr(arguments, flag)) is not None:
             check_count(f"--{flag}", value, least=minimum)
-            if set(methods) <= set(CLASSICAL):
-                raise InputError(f"--{flag} is for --method recipsiicos or whitened. Leave it out.")
+    if set(methods) <= set(CLASSICAL):
+        cause = "it is for --method recipsiicos or whitened"
+        refuse_options(arguments, ["rank", "refinements"], cause)
+        if arguments.preset == "paper":
+            raise InputError(f"--preset paper has no effect, since {cause}. Leave it out.")
 
 
 def _check_group(arguments: Namespace) -> None:
@@ -258,12 +263,9 @@ def _check_waves(arguments: Namespace) -> None:
         )
     if arguments.orientation == "free":
         raise InputError("A wave's currents are normal to the cortex. Leave --orientation out.")
-    for flag in ("epoch", "baseline"):
-        if getattr(arguments, flag):
-            raise InputError(
-                f"--{flag} is not for waves, which take {1e3 * WINDOW_SECONDS:g} ms around each "
-                "spike, and the background from between them. Leave it out."
-            )
+    window = f"{1e3 * WINDOW_SECONDS:g} ms around each spike"
+    cause = f"waves take {window}, and the background from between the spikes"
+    refuse_options(arguments, ["epoch", "baseline"], cause)
     if arguments.spikes:
         given, out = user_path(arguments.spikes), user_path(arguments.out)
         if any(same_file(given, out / name) for name in TABLES["waves"]):
@@ -273,7 +275,7 @@ def _check_waves(arguments: Namespace) -> None:
 def _load_for_waves(arguments: Namespace) -> tuple[SensorData, HeadModel]:
     """Here `--condition` names the spikes, and cuts no epochs.
 
-    The head's caveat does not apply, as the recording's own background whitens it later.
+    There is no warning of a missing noise covariance, as the background whitens the data later.
     """
     try:
         sensor_data = _load_sensor_data(arguments, arguments.data, None)
@@ -306,7 +308,7 @@ def load_sensor_data_and_head(
 
 def _load_sensor_data(arguments: Namespace, path: str, condition: str | None) -> SensorData:
     """Return the chosen channels and times of a file."""
-    if path.lower().endswith((".fif", ".fif.gz")):
+    if is_fif(path):
         refuse_options(arguments, ["sfreq", "unit", "series"], f"{path} is read as MNE wrote it")
     check_series(path, arguments)
     read_options = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series", "encoding")}
@@ -330,7 +332,7 @@ def _checked_out_folder(arguments: Namespace) -> Path:
     check_replaceable(tables, earlier_results(out, arguments.analysis))
     if arguments.report:
         given = [arguments.data, arguments.forward, arguments.noise_cov]
-        inputs = [Path(path) for paths in given if paths for path in np.atleast_1d(paths)]
+        inputs = [user_path(path) for paths in given if paths for path in np.atleast_1d(paths)]
         check_outputs([report := user_path(arguments.report)], [*inputs, out], [])
         if report.resolve().parent == out.resolve() and report.suffix in (".csv", ".tsv", ".stc"):
             raise InputError(f"{report} is named like a result in {out}. End --report in .html.")

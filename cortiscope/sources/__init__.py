@@ -1,7 +1,7 @@
 """Placing activity on the cortex: MNE's files in, source estimates out.
 
 `power`, `networks` and `waves` each take `measured` data and their `head` through
-`features.sources`. `decoding` brings a head into a training run.
+`features.sources`. `lead_field`, `decoding` and `dipoles` bring a head into a training run.
 """
 
 METHODS = {
@@ -10,4 +10,4 @@ METHODS = {
     "lcmv": "LCMV",
     "minimum-norm": "minimum norm",
 }
-"""Those of `cortiscope sources power`. They lie here, so that `--help` loads no library."""
+"""The methods of `cortiscope sources power`. They lie here, so that `--help` loads no library."""

@@ -1,4 +1,4 @@
-"""A forward model in a training run: source time courses as inputs, and patterns as dipoles.
+"""Source time courses as the inputs of a training run, in place of the channels.
 
 Method: Sources in a training run
 ---------------------------------
@@ -29,181 +29,43 @@ report cannot flag the eyes or a bad channel in such inputs.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
-import mne
 import numpy as np
-from scipy.linalg import null_space
 
 from cortiscope.io.channels import modern_name
-from cortiscope.io.mne_objects import quiet
-from cortiscope.io.recording import Channel, Recording
-from cortiscope.io.wording import counted, listed
-from cortiscope.sources.head import (
-    MIN_CHANNELS,
-    match_channels,
-    oriented_gain,
-    read_forward,
-)
-from cortiscope.sources.measured import (
-    MAGNETIC,
-    SENSOR_TYPES,
-    SI_FACTORS,
-    create_info,
-    rename_channels,
-)
-from cortiscope.sources.space import SPHERE, SourceSpace, sphere_forward
-from cortiscope.sources.whitening import removed_vectors, sd_by_type
+from cortiscope.io.recording import Channel
+from cortiscope.io.wording import listed
+from cortiscope.sources.lead_field import LeadField, lead_of_study
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Study
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
-from features.errors import InputError, warn
+from features.errors import InputError
 from features.sources.sensors import SILENT_GAIN_RATIO
-
-_NANOAMPERE_METRE = 1e-9
 
 # The noise's share of the sensors' variance, as in MNE's minimum norm at a signal-to-noise of 3.
 _LAMBDA2 = 1 / 9
 _MAX_METRES_FROM_A_SOURCE = 0.02
 _KMEANS_ROUNDS = 20
 
-# A dipole fit leaves out orientations with less than this share of the strongest one's gain.
-_DIPOLE_FIT_RCOND = 0.05
-_CHANCE_DRAWS = 200
 
-# A run needs its lead field when it plans, and again when it reports.
-_lead_fields: "WeakKeyDictionary[Study, dict[tuple[Any, ...], LeadField]]" = WeakKeyDictionary()
-
-
-@dataclass(frozen=True, eq=False)
-class LeadField:
-    """A forward model, as a decoder's input channels see it."""
-
-    model: str
-    space: SourceSpace
-    gain: Array
-    """(inputs, sources, orientations), in the inputs' units for 1 nAm, before any reference."""
-    noise: Array
-    """(inputs, sensors): how equal noise on each sensor reaches the inputs."""
-    unknown: Array
-    """(inputs, vectors): what a reference or a projector may have added, in any amount."""
-    electrodes: dict[str, Array]
-    """The positions of the model's electrodes."""
-
-    @cached_property
-    def whitener(self) -> Array:
-        """(virtual channels, inputs): blind to `unknown`, and the same for any montage."""
-        axes, sizes, _ = np.linalg.svd(self.noise, full_matrices=False)
-        kept = sizes > 1e-5 * sizes[0]
-        white = (axes[:, kept] / sizes[kept]).T
-        unknown = white @ self.unknown
-        lengths = np.linalg.norm(unknown, axis=0)
-        if not (present := lengths > 1e-9).any():
-            return white
-        return null_space((unknown[:, present] / lengths[present]).T, rcond=1e-2).T @ white
-
-    @cached_property
-    def whitened(self) -> Array:
-        return np.tensordot(self.whitener, self.gain, 1)
-
-    def through(self, filters: Array) -> "LeadField":
-        """Return the lead field of time courses whose filters are blind to `unknown`."""
-        gain = np.tensordot(filters, self.gain, 1)
-        unknown = np.empty((len(filters), 0))
-        return replace(self, gain=gain, noise=filters @ self.noise, unknown=unknown)
+def with_source_inputs(study: Study, data: Data, pipeline: Pipeline) -> Pipeline:
+    """Add the filters of `data.sources`, and refuse a forward model that does not fit the study."""
+    if data.forward is None and data.sources is None:
+        return pipeline
+    lead = lead_of_study(study, pipeline, data.forward)
+    return pipeline if data.sources is None else _with_sources(pipeline, lead, data.sources)
 
 
-def input_lead_field(recordings: Sequence[Recording], pipeline: Pipeline, name: str) -> LeadField:
-    """Return the lead field of the pipeline's channels, with 0 for those of no brain signal.
-
-    One model serves a whole study. It must fit one recording; of the others there is a warning.
-    """
-    model = None if name == SPHERE else read_forward(name)
-    fitting = []
-    misfits = {}
-    channels = pipeline.channels
-    recordings = [file for file in recordings if file.derivable(channels) == channels] or recordings
-    for recording in recordings if model is not None else recordings[:1]:
-        info, matrix = _sensors(recording, pipeline)
-        if model is None:
-            model = sphere_forward(info, recording.name)
-        try:
-            fitting.append((info, matrix, match_channels(info, model, recording.name, name)))
-        except InputError as error:
-            misfits[recording.name] = error
-    if not fitting:
-        raise next(iter(misfits.values()))
-    if misfits:
-        warn(
-            f"Places are only rough for {listed(misfits, 3)}, as one model serves the whole study. "
-            f"{next(iter(misfits.values()))}"
-        )
-    info, matrix, rows = fitting[0]
-    assert model is not None
-    space = SourceSpace.of(model)
-    gain = np.tensordot(rows, _NANOAMPERE_METRE * oriented_gain(model, space, None, name), 1)
-    scale = sd_by_type(np.square(gain).mean(axis=(1, 2)), np.array(info.get_channel_types()))
-    noise = matrix @ (scale[:, None] * rows)
-    referenced = (
-        np.isin(pipeline.channels, pipeline.referenced) * np.linalg.norm(noise, axis=1).max()
-    )
-    active = [projector for projector in info["projs"] if projector["active"]]
-    vectors = removed_vectors(info, rows, active)
-    removed = matrix @ (vectors * (scale @ np.square(vectors)))
-    electrodes = {
-        modern_name(channel["ch_name"]): channel["loc"][:3]
-        for channel, kind in zip(
-            model["info"]["chs"], model["info"].get_channel_types(), strict=True
-        )
-        if kind not in MAGNETIC
-    }
-    unknown = np.column_stack([removed, referenced])
-    return LeadField(name, space, np.tensordot(matrix, gain, 1), noise, unknown, electrodes)
+def inputs_of(study: Study, pipeline: Pipeline) -> Sequence[Channel]:
+    if pipeline.sources:
+        return [Channel(name, "source", "nAm") for name in pipeline.sources]
+    return study.inputs(pipeline.channels)
 
 
-def _sensors(recording: Recording, pipeline: Pipeline) -> tuple[Any, Array]:
-    """Return the info of the brain sensors in use, and the matrix from them (SI) to inputs."""
-    picks, matrix = recording.derivation(pipeline.channels)
-    stored = [recording.channels[index] for index in picks]
-    brain = np.array(
-        [channel.type in SENSOR_TYPES and channel.unit in SI_FACTORS for channel in stored]
-    )
-    # An ear is no brain channel, but a pair with one is.
-    matrix = matrix * matrix[:, brain].any(axis=1, keepdims=True)
-    used = np.flatnonzero(matrix.any(axis=0))
-    if (count := int(matrix.any(axis=1).sum())) < MIN_CHANNELS:
-        raise InputError(
-            f"The model reads {counted(count, 'channel')} of EEG or MEG, and placing a source "
-            f"takes at least {MIN_CHANNELS}. Leave data.forward and data.sources out."
-        )
-    channels = [stored[i] if brain[i] else replace(stored[i], type="eeg") for i in used]
-    info = _stated_info(recording, [picks[i] for i in used]) or create_info(
-        channels, recording.sfreq
-    )
-    return info, matrix[:, used] / [SI_FACTORS.get(channel.unit, 1.0) for channel in channels]
-
-
-def _stated_info(recording: Recording, picks: list[int]) -> Any:
-    """Return a FIF file's info, which has the head's position and shape, and the projectors."""
-    if not recording.files or not recording.files[0].name.lower().endswith((".fif", ".fif.gz")):
-        return None
-    with quiet():
-        info = mne.io.read_info(recording.files[0])
-        if info["nchan"] != len(recording.channels):
-            return None
-        info = mne.pick_info(info, picks)
-    if not set(info.get_channel_types()) <= set(SENSOR_TYPES):
-        return None
-    names = (recording.channels[index].name for index in picks)
-    rename_channels(info, dict(zip(info["ch_names"], names, strict=True)))
-    return info
-
-
-def with_sources(pipeline: Pipeline, lead: LeadField, wanted: Any) -> Pipeline:
+def _with_sources(pipeline: Pipeline, lead: LeadField, wanted: Any) -> Pipeline:
     """Make the pipeline give source time courses.
 
     `wanted` is a number of places, or a list of electrodes and of positions in mm.
@@ -306,101 +168,3 @@ def _named_places(lead: LeadField, wanted: list[Any]) -> list[int]:
 
 def _distances(points: Array, centres: Array) -> Array:
     return np.linalg.norm(points[:, None] - centres, axis=2)
-
-
-@dataclass(frozen=True, eq=False)
-class DipoleFits:
-    lead: LeadField
-    fits: Array
-    """(patterns, sources): the share of a pattern's variance that a dipole there explains."""
-    moments: Array
-    """(patterns, 3): the best dipole, in nAm."""
-    chance: float
-    """The fit that one in twenty random mixtures of all the sources reaches."""
-
-    @property
-    def sources(self) -> Array:
-        return self.fits.argmax(axis=1)
-
-    @property
-    def goodness(self) -> Array:
-        return self.fits.max(axis=1)
-
-    @property
-    def positions(self) -> Array:
-        """In mm."""
-        return 1e3 * self.lead.space.positions[self.sources]
-
-    def arrays(self) -> dict[str, Array]:
-        return {
-            "dipole_position": self.positions,
-            "dipole_moment": self.moments,
-            "goodness_of_fit": self.goodness,
-            "source_positions": 1e3 * self.lead.space.positions,
-            "source_fit": self.fits.astype(np.float32),
-        }
-
-
-def fit_dipoles(lead: LeadField, patterns: Array) -> DipoleFits:
-    """Fit one dipole to each of the (patterns, inputs) spatial patterns, in the inputs' units."""
-    gain = lead.whitened
-    axes, sizes, _ = np.linalg.svd(gain.transpose(1, 0, 2), full_matrices=False)
-    axes = axes * (sizes > _DIPOLE_FIT_RCOND * sizes[:, :1])[:, None]
-
-    def goodness_of_fit(maps: Array) -> Array:
-        explained = np.square(maps @ axes).sum(axis=2).T
-        return explained / np.maximum(np.square(maps).sum(axis=1, keepdims=True), 1e-300)
-
-    maps = patterns @ lead.whitener.T
-    flat = gain.reshape(len(gain), -1)
-    fits = goodness_of_fit(maps)
-    best = fits.argmax(axis=1)
-    moments = np.array(
-        [
-            np.linalg.lstsq(gain[:, source], field, _DIPOLE_FIT_RCOND)[0]
-            for source, field in zip(best, maps, strict=True)
-        ]
-    )
-    if moments.shape[1] == 1 and lead.space.normals is not None:
-        moments = moments * lead.space.normals[best]
-    mixtures = np.random.default_rng(0).standard_normal((_CHANCE_DRAWS, flat.shape[1])) @ flat.T
-    return DipoleFits(
-        lead, fits, moments, float(np.quantile(goodness_of_fit(mixtures).max(axis=1), 0.95))
-    )
-
-
-def with_source_inputs(study: Study, data: Data, pipeline: Pipeline) -> Pipeline:
-    """Add the filters of `data.sources`, and refuse a forward model that does not fit the study."""
-    if data.forward is None and data.sources is None:
-        return pipeline
-    lead = lead_of_study(study, pipeline, data.forward)
-    return pipeline if data.sources is None else with_sources(pipeline, lead, data.sources)
-
-
-def inputs_of(study: Study, pipeline: Pipeline) -> Sequence[Channel]:
-    if pipeline.sources:
-        return [Channel(name, "source", "nAm") for name in pipeline.sources]
-    return study.inputs(pipeline.channels)
-
-
-def dipoles_of(
-    patterns: Array, study: Study, pipeline: Pipeline, data: dict[str, Any]
-) -> DipoleFits | None:
-    if not (data.get("forward") or pipeline.sources):
-        return None
-    lead = lead_of_study(study, pipeline, data.get("forward"))
-    if pipeline.sources:
-        lead = lead.through(np.array(pipeline.unmixing))
-    if len(lead.whitener) < MIN_CHANNELS - 1:
-        warn("The branches are not placed on the cortex: any dipole would fit so few inputs.")
-        return None
-    return fit_dipoles(lead, patterns)
-
-
-def lead_of_study(study: Study, pipeline: Pipeline, forward: str | None) -> LeadField:
-    name = forward or SPHERE
-    cache = _lead_fields.setdefault(study, {})
-    key = (name, tuple(pipeline.channels), tuple(pipeline.referenced))
-    if key not in cache:
-        cache[key] = input_lead_field(study.recordings, pipeline, name)
-    return cache[key]

@@ -3,10 +3,12 @@
 Method: Head models and whitening
 ---------------------------------
 `cortiscope sources` matches the channels of the data and the forward model by name, and at least 6
-are needed. Flat and bad channels are left out with a warning, and so is signal under a `BAD_`
-annotation. A model is refused if it lacks a channel, has another kind of sensor or of CTF
-compensation, or has a sensor or the head over 5 mm or 5° from where the data have it. So is one in
-the MRI's frame, as MNE-C can write them.
+are needed. Flat and bad channels are left out with a warning. Signal under a `BAD_` annotation
+counts neither in the time window nor in the baseline.
+
+A model is refused if it lacks a channel, has another kind of sensor or of CTF compensation, or lies
+in the MRI's frame, as MNE-C can write it. It is also refused if a sensor or the head lies over 5 mm
+from where the data have it, or the head is turned by over 5°. From 2 mm or 2°, there is a warning.
 
 Epochs or a response with no baseline may carry the amplifier's offsets. If over half the power of
 epochs is constant, or 95% of that of a response, `power` and `group` take the mean off.
@@ -34,7 +36,8 @@ import numpy as np
 
 from cortiscope.io.channels import ChannelIndex, MissingChannelError
 from cortiscope.io.wording import counted, listed
-from cortiscope.sources.measured import MAGNETIC, SENSOR_TYPES, SensorData, read_mne_file
+from cortiscope.sources.measured import MAGNETIC, SENSOR_TYPES, SensorData
+from cortiscope.sources.reading import read_mne_file
 from cortiscope.sources.space import SPHERE, SourceSpace, sphere_forward
 from cortiscope.sources.whitening import projector, whitener
 from features.arrays import Array
@@ -53,6 +56,7 @@ _CAVEATS = {
 # How far the data's sensors or head may lie from the model's before a warning, and a refusal.
 _WARNED_SHIFT_METRES = 0.002
 _MAX_SHIFT_METRES = 0.005
+_WARNED_TURN_DEGREES = 2.0
 _MAX_TURN_DEGREES = 5.0
 _REMEDY = "Compute the forward model from this recording's info."
 
@@ -112,19 +116,15 @@ def prepare_head_model(
     if model is None:
         model = sphere_forward(measured.info, measured.name)
     rows = match_channels(measured.info, model, measured.name, name)
-    # The noise has lost what its own projectors removed, so the data must lose that too.
-    noise_projectors = []
-    if covariance is not None:
-        noise_projectors = [ssp for ssp in covariance["projs"] if ssp["active"]]
-    projection = projector(measured.info, rows, noise_projectors)
-    if covariance is not None:
-        basis = "covariance"
-        samples = None
-        noise: Array | None = (
-            _matched_covariance(covariance, measured, str(noise_cov)) / measured.averaged
-        )
-    else:
+    if covariance is None:
+        projection = projector(measured.info, rows)
         basis, noise, samples = _without_covariance(measured, signal)
+    else:
+        # The noise has lost what its own projectors removed, so the data must lose that too.
+        active = [ssp for ssp in covariance["projs"] if ssp["active"]]
+        projection = projector(measured.info, rows, active)
+        noise = _matched_covariance(covariance, measured, str(noise_cov)) / measured.averaged
+        basis, samples = "covariance", None
     space = SourceSpace.of(model)
     gain = np.tensordot(rows, oriented_gain(model, space, orientation, name), 1)
     flat = gain.reshape(len(gain), -1)
@@ -145,7 +145,7 @@ def match_channels(info: Any, forward: Any, owner: str, name: str) -> Array:
 
 
 def oriented_gain(forward: Any, space: SourceSpace, orientation: str | None, name: str) -> Array:
-    """Return (the model's channels, sources, orientations). By default they are free if it is."""
+    """Return (the model's channels, sources, orientations), by default oriented as it is stored."""
     if mne.forward.is_fixed_orient(forward):
         if orientation == "free":
             raise InputError(f"{name} holds fixed orientations only. Use --orientation fixed.")
@@ -279,6 +279,7 @@ def _matched_covariance(covariance: Any, measured: SensorData, name: str) -> Arr
 def _without_covariance(
     measured: SensorData, signal: Array
 ) -> tuple[str, Array | None, int | None]:
+    """Return a `HeadModel.noise`, the baseline's covariance if it is usable, and its samples."""
     baseline = measured.noise()
     if (
         baseline is not None
@@ -372,8 +373,5 @@ def _check_head_position(to_head: Array, forward: Any, owner: str, model: str) -
     difference = f"the head lies {1e3 * shift:.1f} mm and {turn:.1f}° from where the model has it"
     if shift > _MAX_SHIFT_METRES or turn > _MAX_TURN_DEGREES:
         raise InputError(f"{model} does not fit {owner}: {difference}. {_REMEDY}")
-    if (
-        shift > _WARNED_SHIFT_METRES
-        or turn > _MAX_TURN_DEGREES * _WARNED_SHIFT_METRES / _MAX_SHIFT_METRES
-    ):
+    if shift > _WARNED_SHIFT_METRES or turn > _WARNED_TURN_DEGREES:
         warn(f"{model} nearly fits {owner}: {difference}.")

@@ -126,7 +126,7 @@ class NetworkFindings:
                 "stability": round(network.evidence.stability, 3),
                 "scatter": round(1e3 * network.evidence.scatter, 1),
                 "coherence": round(network.evidence.coherence, 3),
-                "coupling": _rounded(_TO_NANOAMPERE_METRES_SQUARED * abs(network.mean)),
+                "coupling": _five_digits(_TO_NANOAMPERE_METRES_SQUARED * abs(network.mean)),
                 "lag": round(np.degrees(network.lag), 1),
                 "lag_error": round(np.degrees(network.lag_error), 1),
                 "distance": round(1e3 * network.evidence.apart, 1),
@@ -141,9 +141,9 @@ class NetworkFindings:
         columns = {"time": self.trials.times.round(6)}
         for index in range(len(self.networks)):
             values, errors = self.course(index)
-            columns[f"network_{index + 1}"] = np.vectorize(_rounded)(values)
+            columns[f"network_{index + 1}"] = np.vectorize(_five_digits)(values)
             if self.trials.segments is None:
-                columns[f"error_{index + 1}"] = np.vectorize(_rounded)(errors)
+                columns[f"error_{index + 1}"] = np.vectorize(_five_digits)(errors)
         return pd.DataFrame(columns)
 
     def estimate(self) -> Array:
@@ -328,5 +328,5 @@ def _segments(
     )
 
 
-def _rounded(value: float) -> float:
+def _five_digits(value: float) -> float:
     return float(f"{value:.5g}")

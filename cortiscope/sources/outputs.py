@@ -58,7 +58,7 @@ def write_estimate(
     vertices = [part["vertno"] for part in space.src]
     with scratch_space(), tempfile.TemporaryDirectory() as folder, quiet():
         draft = Path(folder, "estimate")
-        if space.kind == "surface" and len(vertices) == 2:
+        if space.has_hemispheres:
             mne.SourceEstimate(data, vertices, start, step).save(draft, ftype="stc")
         else:
             # The format holds one list of vertices, so those of several spaces are numbered on.

@@ -1,12 +1,13 @@
 """Where a model's sources lie, and a head of spheres for when there is no anatomy."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from typing import Any, Self
 
 import mne
 import numpy as np
+from scipy.spatial import KDTree
 
 from cortiscope.io.channels import electrode, modern_name
 from cortiscope.io.layouts import sphere_centre
@@ -32,11 +33,11 @@ _GIVE_FORWARD = "Give a forward model from MNE."
 class SourceSpace:
     positions: Array
     """(sources, 3) in metres, in the head's frame: x to the right, y to the front, z up."""
-    normals: Array | None = None
+    normals: Array | None
     """(sources, 3), where the sources lie on a surface or have a fixed orientation."""
-    triangles: Array = field(default_factory=lambda: np.empty((0, 3), int))
+    triangles: Array
     """(faces, 3) indices of sources. Empty where there is no mesh."""
-    src: Any = None
+    src: Any
     """MNE's source spaces."""
 
     @classmethod
@@ -55,15 +56,12 @@ class SourceSpace:
         return cls(np.asarray(forward["source_rr"], float), normals, _triangles(src), src)
 
     @property
-    def kind(self) -> str:
-        """`surface`, `volume`, `discrete` or `mixed`."""
-        return "discrete" if self.src is None else str(self.src.kind)
+    def has_hemispheres(self) -> bool:
+        return bool(self.src.kind == "surface" and len(self.src) == 2)
 
     @cached_property
     def spacing(self) -> float:
         """The median distance from a source to the nearest, in metres."""
-        from scipy.spatial import KDTree
-
         if len(self.positions) < 2:
             return 0.01
         return float(np.median(KDTree(self.positions).query(self.positions, 2)[0][:, 1]))
@@ -84,11 +82,9 @@ class SourceSpace:
         """Return a table's columns for some sources: index, hemisphere, vertex and place in mm."""
         sources = np.asarray(sources, int)
         sides = np.where(self.positions[:, 0] < 0, "left", "right")
-        vertices = np.arange(len(sides))
-        if self.src is not None:
-            vertices = np.concatenate([part["vertno"] for part in self.src])
-            if self.kind == "surface" and len(self.src) == 2:
-                sides = np.repeat(["left", "right"], [part["nuse"] for part in self.src])
+        if self.has_hemispheres:
+            sides = np.repeat(["left", "right"], [part["nuse"] for part in self.src])
+        vertices = np.concatenate([part["vertno"] for part in self.src])
         x, y, z = (1e3 * self.positions[sources]).round(1).T
         named = {"source": sources, "hemisphere": sides[sources], "vertex": vertices[sources]}
         return {key + suffix: column for key, column in (named | {"x": x, "y": y, "z": z}).items()}
@@ -125,13 +121,12 @@ def sphere_forward(info: Any, owner: str) -> Any:
     names = list(info["ch_names"])
     unplaced = np.array(names)[kinds == "eeg"][~known].tolist()
     lacking = f"{owner} gives no position for {listed(unplaced, 8)}"
-    if (kinds != "eeg").any():
-        if unplaced:
-            raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
+    has_meg = (kinds != "eeg").any()
+    if unplaced and (has_meg or (known.any() and not all(map(_electrodes, names)))):
+        raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
+    if has_meg:
         return _with_meg(info, places, owner)
     if unplaced and known.any():
-        if not all(map(_electrodes, names)):
-            raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
         warn(f"{lacking}, so all its electrodes take standard ones. Leave these out to avoid that.")
     if not unplaced and not any(len(_electrodes(name)) > 1 for name in names):
         if fitted := _fitted_sphere(np.vstack([places, _head_shape(info)])):
@@ -202,13 +197,10 @@ def _fitted_sphere(points: Array) -> tuple[Array, float] | None:
         return None
     centre = sphere_centre(points)
     radii = np.linalg.norm(points - centre, axis=1)
-    depth = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    if (
-        _HEAD_RADII_METRES[0] < radii.mean() < _HEAD_RADII_METRES[1]
-        and radii.std() < 0.15 * radii.mean()
-    ):
-        return (centre, float(radii.mean())) if depth[2] > 0.1 * depth[0] else None
-    return None
+    extents = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    head_sized = _HEAD_RADII_METRES[0] < radii.mean() < _HEAD_RADII_METRES[1]
+    is_round = radii.std() < 0.15 * radii.mean() and extents[2] > 0.1 * extents[0]
+    return (centre, float(radii.mean())) if head_sized and is_round else None
 
 
 def _electrode_info(names: Sequence[str], places: Any) -> Any:
@@ -221,12 +213,9 @@ def _electrode_info(names: Sequence[str], places: Any) -> Any:
 def _forward(info: Any, centre: Array, radius: float) -> Any:
     steps = _GRID_STEP * (np.arange(-8, 8) + 0.5)
     grid = np.stack(np.meshgrid(steps, steps, steps, indexing="ij"), axis=-1).reshape(-1, 3)
-    depth = np.linalg.norm(grid, axis=1)
-    grid = grid[
-        (depth > _MIN_SOURCE_RADIUS)
-        & (depth < _MAX_SOURCE_RADIUS)
-        & (grid[:, 2] > _MIN_SOURCE_HEIGHT)
-    ]
+    radii = np.linalg.norm(grid, axis=1)
+    in_brain = (radii > _MIN_SOURCE_RADIUS) & (radii < _MAX_SOURCE_RADIUS)
+    grid = grid[in_brain & (grid[:, 2] > _MIN_SOURCE_HEIGHT)]
     points = {"rr": centre + radius * grid, "nn": np.tile([0.0, 0.0, 1.0], (len(grid), 1))}
     with quiet():
         src = mne.setup_volume_source_space(pos=points)

@@ -87,9 +87,8 @@ def whitener(
             basis = basis @ _axes_within_rank(
                 within @ noise @ within.T, max_rank, 1e3 * _NEGLIGIBLE_VARIANCE
             )
-        if (
-            basis.shape[1] > max_rank
-        ):  # Too few samples show what SSS kept: the brain's main fields.
+        if basis.shape[1] > max_rank:
+            # The samples are too few to show what SSS kept, so keep the model's main fields.
             within = basis.T @ scaled[rows]
             basis = basis @ _axes_within_rank(within @ fields @ within.T, max_rank, 0.0)
         bases.append(basis)

@@ -36,7 +36,9 @@ import numpy as np
 
 from cortiscope.io.layouts import ChannelLayout, layout_of, sensors_of
 from cortiscope.io.progress import track
-from cortiscope.sources.decoding import DipoleFits, dipoles_of, inputs_of, lead_of_study
+from cortiscope.sources.decoding import inputs_of
+from cortiscope.sources.dipoles import DipoleFits, dipoles_of
+from cortiscope.sources.lead_field import lead_of_study
 from cortiscope.sources.space import SourceSpace
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study

@@ -36,7 +36,7 @@ def add_sources(commands: Any) -> None:
         analysis = add_command(analyses, name, purpose)
         _add_source_inputs(analysis, several=name == "group")
         add_method(add := analysis.add_argument_group("the method").add_argument)
-        if name != "group":  # Its source gives only an outline.
+        if name != "group":  # Its paper gives only an outline of the method.
             meaning = "paper runs the published method, without our additions"
             add("--preset", choices=["default", "paper"], default="default", help=meaning)
 
@@ -149,7 +149,7 @@ def _add_waves(add: Any) -> None:
     add(
         "--min-channels",
         **COUNT,
-        help="how many channels must show a spike; by default 3, or 1 with --spikes",
+        help="how many channels must show a spike; by default 3 if detected here, and otherwise 1",
     )
     add("--speeds", **RANGE, help="the range to search, in m/s; by default 0.3 1.5")
     add(

@@ -9,7 +9,8 @@ from cortiscope.io.wording import counted, listed
 from cortiscope.reports.parts.cortex import cortex_figure
 from cortiscope.reports.parts.drawing import as_picture
 from cortiscope.reports.parts.page import Section
-from cortiscope.sources.decoding import DipoleFits, place_name
+from cortiscope.sources.decoding import place_name
+from cortiscope.sources.dipoles import DipoleFits
 from cortiscope.sources.space import SPHERE, SourceSpace
 from decoders.explain.branches import BranchExplanation
 

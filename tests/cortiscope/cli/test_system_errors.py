@@ -25,7 +25,7 @@ from cortiscope.io.text import read_lines
 from cortiscope.live.blocks import StopFlag
 from cortiscope.live.lsl import connection
 from cortiscope.live.stopping import stopping_on_signals
-from cortiscope.sources.measured import read_mne_file
+from cortiscope.sources.reading import read_mne_file
 from tests.cortiscope.predictor.test_library import EDF, LOGISTIC
 from tests.helpers import read_manifest, write_manifest
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import cortiscope
 from cortiscope.io.events import annotated_events
 from cortiscope.io.triggers import code_events
-from cortiscope.sources.measured import read_sensor_data
+from cortiscope.sources.reading import read_sensor_data
 from tests.helpers import NAMES, eeg, raw_of, write_edf
 
 SIGNAL = eeg(np.random.default_rng(0))

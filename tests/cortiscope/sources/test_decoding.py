@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 import cortiscope
-from cortiscope.sources.decoding import dipoles_of, with_source_inputs
+from cortiscope.sources.decoding import with_source_inputs
+from cortiscope.sources.dipoles import dipoles_of
 from cortiscope.sources.space import sphere_forward
 from cortiscope.studies.data import Data
 from cortiscope.studies.montage import Montage
@@ -88,7 +89,7 @@ def test_a_pattern_is_placed_at_its_dipole_whatever_the_montage(planted, setting
 
 def test_a_run_reads_its_forward_model_once(planted, monkeypatch):
     study, pipeline, pattern = planned(planted, sources=5)
-    monkeypatch.setattr("cortiscope.sources.decoding.input_lead_field", None)
+    monkeypatch.setattr("cortiscope.sources.lead_field.input_lead_field", None)
 
     assert dipoles_of(pattern[None], study, pipeline, {}).goodness == pytest.approx([1])
 

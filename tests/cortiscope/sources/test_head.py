@@ -107,6 +107,24 @@ def best_source(measured, head):
     )
 
 
+def test_signal_that_is_marked_as_bad_is_no_part_of_the_baseline(world, load, rng):
+    info = world[1].info
+    sd = np.array([[NOISE[kind]] for kind in info.get_channel_types()])
+    signal = sd * rng.standard_normal((56, 4000))
+    spoilt = signal.copy()
+    spoilt[:, 200:400] += 1e3 * sd * rng.random((56, 200))
+
+    def read(data, *baseline):
+        raw = mne.io.RawArray(data, info, verbose="error")
+        raw.set_annotations(mne.Annotations([0.99], [1.02], ["BAD_move"]))
+        measured, head = load(raw, "--start=10", "--baseline", *baseline, noise=False)
+        return head.whiten(measured.data)
+
+    np.testing.assert_allclose(read(spoilt, 0, 10), read(signal, 0, 10), atol=1e-6)
+    with pytest.raises(InputError, match="another --baseline"):
+        read(spoilt, 1.2, 1.8)
+
+
 @pytest.mark.parametrize(
     ("words", "noise", "basis"),
     [

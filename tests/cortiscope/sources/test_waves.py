@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cortiscope.sources.waves import merge_simultaneous
+from cortiscope.sources.spike_times import merge_simultaneous
 from simulations.meg import planted_spike
 from tests import wave_helpers as helpers
 from tests.wave_helpers import SFREQ, centre, cortex

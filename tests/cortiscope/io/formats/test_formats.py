@@ -10,7 +10,7 @@ from scipy.io import loadmat, savemat
 import cortiscope
 from cortiscope import InputError, InputWarning
 from cortiscope.io.amplitude import standard_deviations
-from cortiscope.sources.measured import read_sensor_data
+from cortiscope.sources.reading import read_sensor_data
 from tests import writers
 from tests.helpers import NAMES, eeg, raw_of, read, tone, write_edf
 
