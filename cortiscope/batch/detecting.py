@@ -64,8 +64,8 @@ class DetectionJob:
 
     def run(self, row: ListedRow, opened: OpenedRow, stem: Path, notes: list[str]) -> Any:
         settings, hypnogram = self.detector, row.hypnogram(opened.whole, self.reading)
-        if hypnogram is None and settings.stages and [*settings.stages] != [ALL]:
-            raise InputError("--stages needs its stages. Fill in the row's hypnogram.")
+        if hypnogram is None and any(stage.lower() != ALL for stage in settings.stages):
+            raise InputError("--stages needs its sleep stages. Fill in the row's hypnogram.")
         if zone := self._zone(row, opened.recording):
             settings = replace(settings, **zone)
         marks = self._marks(row, opened)
@@ -111,7 +111,7 @@ class DetectionJob:
         return marks._replace(marks=inside, outside=marks.outside + len(marks.marks) - len(inside))
 
     def _zone_as_written(self, row: ListedRow) -> list[str]:
-        if not hasattr(self.detector, "onset_zone"):
+        if not self.detector.takes_onset_zone:
             return []
         if cell := row.cells.get("onset_zone"):
             return [name for item in re.split("[,;|]", cell) if (name := item.strip(" []'\""))]

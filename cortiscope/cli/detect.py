@@ -17,10 +17,13 @@ from cortiscope.cli.options import (
 )
 from cortiscope.detection.detectors import detect, settings_class
 from cortiscope.detection.results import Detection, Settings
+from cortiscope.io.annotations import annotation_bytes
 from cortiscope.io.hypnograms import hypnogram_for
-from cortiscope.io.overwriting import EVENTS
+from cortiscope.io.outputs import json_bytes
+from cortiscope.io.overwriting import EVENTS, check_apart, has_content, is_annotations
+from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
-from features.errors import collected_warnings
+from features.errors import InputError, collected_warnings
 
 if TYPE_CHECKING:
     from cortiscope.detection.scoring import MarkScores
@@ -31,28 +34,21 @@ _LISTS = ("channels", "stages", "onset_zone", "criteria")
 
 
 def run(arguments: Namespace) -> None:
-    refuse_study_options(arguments)
+    _refuse_options_without_effect(arguments)
     writer = ResultWriter.from_arguments(arguments)
     settings = settings_from(arguments)
-    if not arguments.hypnogram:
-        refuse_options(arguments, ["stage_seconds", "column"], "there is no --hypnogram")
-    if not arguments.marks:
-        refuse_options(arguments, MARK_OPTIONS, "there are no --marks")
-    if not (arguments.hypnogram or arguments.marks):
-        refuse_options(arguments, ["offset"], "there is no --hypnogram and there are no --marks")
-    if not arguments.report:
-        refuse_options(arguments, ["stimuli"], "there is no --report to show them")
-        refuse_options(arguments, ["min_slow_amplitude"], "only --report gives the coupling")
-    writes_more = any(getattr(arguments, name, None) for name in ("annotations", "save_reference"))
+    annotations = _path(arguments, "annotations")
+    saved_reference = _path(arguments, "save_reference")
     with collected_warnings() as notes:
         recording = open_recording(arguments.recording, arguments)
         inputs = [*recording.files, *settings.files]
-        inputs += map(Path, filter(None, [arguments.hypnogram, *arguments.marks]))
-        if writes_more:
-            from cortiscope.cli import epilepsy_files
-
-            epilepsy_files.check_files(arguments, writer.paths, inputs)
-        check_outputs(writer.paths, inputs, [EVENTS])
+        inputs += map(user_path, filter(None, [arguments.hypnogram, *arguments.marks]))
+        outputs = writer.paths
+        if saved_reference and not _extends_reference(arguments, saved_reference):
+            outputs.append(saved_reference)
+        if annotations:
+            _check_annotations(annotations, [*inputs, *outputs])
+        check_outputs(outputs, inputs, [EVENTS])
         hypnogram = None
         if arguments.hypnogram:
             hypnogram = hypnogram_for(
@@ -73,12 +69,60 @@ def run(arguments: Namespace) -> None:
         )
         lines = [detection.summary, *detection.density_lines(), *(scores.lines() if scores else [])]
         writer.add_summary("\n".join(lines), "Events")
-        if writes_more:
-            epilepsy_files.write_files(arguments, writer, detection.details)
+        if annotations:
+            content = annotation_bytes(detection.annotations(), annotations, recording)
+            writer.write_file("Annotations", annotations, content)
+        if saved_reference:
+            content = json_bytes(detection.details.extended_reference().stored())
+            writer.write_file("Reference set", saved_reference, content)
         if arguments.report:
             from cortiscope.reports.detectors.page import detection_report
 
             writer.write_page(detection_report(detection, notes, scores))
+
+
+def _refuse_options_without_effect(arguments: Namespace) -> None:
+    refuse_study_options(arguments)
+    if not arguments.hypnogram:
+        refuse_options(arguments, ["stage_seconds", "column"], "there is no --hypnogram")
+    if not arguments.marks:
+        refuse_options(arguments, MARK_OPTIONS, "there are no --marks")
+    if not (arguments.hypnogram or arguments.marks):
+        refuse_options(arguments, ["offset"], "there is no --hypnogram and there are no --marks")
+    if not arguments.report:
+        refuse_options(arguments, ["stimuli"], "there is no --report to show them")
+        refuse_options(arguments, ["min_slow_amplitude"], "only --report gives the coupling")
+
+
+def _path(arguments: Namespace, option: str) -> Path | None:
+    return user_path(typed) if (typed := vars(arguments).get(option)) else None
+
+
+def _check_annotations(path: Path, in_use: list[Path]) -> None:
+    if path.suffix.lower() not in (".edf", ".txt"):
+        raise InputError(
+            f"{path} is not a valid name for annotations. End it in .edf, or in .txt for MNE."
+        )
+    if has_content(path) and not is_annotations(path):
+        raise InputError(
+            f"{path} exists, and is not a file of annotations that this command wrote. Write "
+            "elsewhere, or remove it yourself. To read stages from a file, use --hypnogram."
+        )
+    check_apart([path], in_use)
+
+
+def _extends_reference(arguments: Namespace, saved: Path) -> bool:
+    """Tell whether `--save-reference` names the set of `--reference`. It replaces no other file."""
+    if not arguments.onset_zone:
+        raise InputError("--save-reference needs labelled channels. Name them with --onset-zone.")
+    if not saved.is_file():
+        return False
+    if not ((read := _path(arguments, "reference")) and read.exists() and read.samefile(saved)):
+        raise InputError(
+            f"{saved} exists. To add to it, pass it as --reference too; or write to another file."
+        )
+    check_apart([saved], [])
+    return True
 
 
 def _scorer(

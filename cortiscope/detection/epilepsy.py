@@ -14,7 +14,8 @@ from cortiscope.detection.results import Findings, Settings
 from cortiscope.detection.search import Search
 from cortiscope.detection.signals import Signals, in_onset_zone
 from cortiscope.io.channels import is_scalp_montage
-from cortiscope.io.recording import Recording, Segment
+from cortiscope.io.paths import user_path
+from cortiscope.io.recording import Event, Recording, Segment
 from features.arrays import Array
 from features.epilepsy.backgrounds import BackgroundLog, is_unplugged, warn_of_quiet
 from features.epilepsy.hfo import HfoMethod, add_pathological_probability
@@ -40,6 +41,7 @@ class _EpilepsySettings(Settings):
     """Such as `rate=2`."""
 
     threshold_factors: ClassVar = (0.6, 0.75, 0.88, 1.15, 1.35, 1.7)
+    takes_onset_zone: ClassVar = True
 
     def _zone(self, signals: Signals) -> Array | None:
         return in_onset_zone(signals, self.onset_zone) if self.onset_zone else None
@@ -66,7 +68,7 @@ class HfoSettings(_EpilepsySettings):
 
     @property
     def files(self) -> list[Path]:
-        return [Path(self.reference)] if self.reference else []
+        return [user_path(self.reference)] if self.reference else []
 
     def counted(self, events: pd.DataFrame) -> Array:
         return ~np.isin(kinds_of(events), [FALSE, MUSCLE])
@@ -96,7 +98,7 @@ class HfoSettings(_EpilepsySettings):
     def _reference(self, recording: Recording) -> Reference | None:
         if not (path := self.reference):
             return None
-        reference = read_reference(Path(path), usable=not self.save_reference)
+        reference = read_reference(user_path(path), usable=not self.save_reference)
         if recording.digest not in reference.recordings:
             return reference
         if self.save_reference:
@@ -124,11 +126,11 @@ class SpikeSettings(_EpilepsySettings):
 
     @property
     def files(self) -> list[Path]:
-        return [Path(self.rules)] if self.rules else []
+        return [user_path(self.rules)] if self.rules else []
 
     def method_for(self, signals: Signals) -> SpikeMethod:
         recording = signals.electrodes
-        rules = read_rules(Path(self.rules), self.encoding) if self.rules else None
+        rules = read_rules(user_path(self.rules), self.encoding) if self.rules else None
         if self.band:
             warn("--band has no effect on spikes, which are found by their shape.")
         with errors_about(recording.name):
@@ -184,7 +186,12 @@ def _findings(details: EpilepsyFindings, search: Search, threshold: float) -> Fi
         warn("No usable signal lies on one side of the onset zone, so it is not compared.")
         details = details._replace(zone=None)
     summary = epilepsy_summary(details, search.during)
-    return Findings([details.census.events], summary, threshold, details)
+    census = details.census
+    quiet = [
+        Event(onset, end - onset, f"{'unplugged' if unplugged else 'quiet'} {census.names[row]}")
+        for row, onset, end, _, unplugged in census.quiet
+    ]
+    return Findings([census.events], summary, threshold, details, remarks=quiet)
 
 
 def _is_one_sided(census: Census, zone: Array) -> bool:

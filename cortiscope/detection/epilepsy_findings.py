@@ -57,6 +57,13 @@ class EpilepsyFindings(NamedTuple):
         """The events of each kind that was found."""
         return {kind: census for kind, census in self.by_kind.items() if len(census.events)}
 
+    def extended_reference(self) -> Reference:
+        """Return the reference set with these ripples added, labelled by the onset zone."""
+        assert self.zone is not None
+        return (self.reference or Reference.empty()).extended(
+            self.census.events, self.zone[self.census.rows], self.signals.electrodes.digest
+        )
+
 
 def epilepsy_summary(findings: EpilepsyFindings, during: str = "") -> str:
     census, seconds = findings.census, findings.census.seconds.sum(axis=1)

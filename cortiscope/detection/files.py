@@ -1,20 +1,14 @@
-"""The files of the detectors: FPCM's rules, reference sets of ripples, and annotations."""
+"""The files that detectors read: FPCM's rules, and reference sets of ripples."""
 
 import json
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import pandas as pd
-
-from cortiscope.io.recording import Event
 from cortiscope.io.yaml_files import yaml_file
 from features.epilepsy.reference import Reference
 from features.epilepsy.rules import DEFAULTS, MEANINGS, PREDICATES, SpikeRules
 from features.errors import InputError
-
-if TYPE_CHECKING:
-    from features.epilepsy.rates import Census
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _SETTINGS = {
@@ -82,23 +76,3 @@ def read_reference(path: Path, usable: bool = True) -> Reference:
             f"{path} {problem}. Make a reference set with --save-reference."
         ) from error
     return reference
-
-
-def with_quiet_stretches(census: "Census") -> pd.DataFrame:
-    """Return the events to annotate: those found, and each `quiet` or `unplugged` stretch."""
-    quiet = [
-        (onset, end - onset, census.names[row], "unplugged" if unplugged else "quiet")
-        for row, onset, end, _, unplugged in census.quiet
-    ]
-    events = census.events[["onset", "duration", "channel", "trial_type"]]
-    if not quiet:
-        return events
-    return pd.concat([events, pd.DataFrame(quiet, columns=events.columns)]).sort_values(
-        "onset", kind="stable"
-    )
-
-
-def named_events(events: pd.DataFrame) -> list[Event]:
-    """Return events for annotations, whose labels name their type and channel."""
-    labels = events["trial_type"] + " " + events["channel"].astype(str)
-    return list(map(Event, events["onset"], events["duration"], labels))

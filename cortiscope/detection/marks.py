@@ -51,6 +51,7 @@ from cortiscope.io.event_files.shared import EventFile, EventRequest
 from cortiscope.io.events import states
 from cortiscope.io.hypnograms import ANNOTATIONS, named_stage
 from cortiscope.io.labels import is_no_label, is_stage_entry, is_unscored, plain_number
+from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.wording import listed
 from features.errors import InputError
@@ -146,7 +147,7 @@ def read_marks(
             marks.append(Mark(onset, end, rows_of(channel) if channel else (), expert))
     if not marks and other_channels:
         raise InputError(
-            f"{origin} has its marks on {listed(other_channels, 8)}, but searched are "
+            f"{origin} has its marks on {listed(other_channels, 8)}, but the search is of "
             f"{listed(signals, 8)}. Choose the marked channels with --channels, or use --rename."
         )
     if not marks:
@@ -162,7 +163,7 @@ def read_marks(
 def _entries(
     source: Path | str, recording: Recording, noun: str, expert: str, options: dict[str, Any]
 ) -> list[_Entry]:
-    request = EventRequest(Path(source), recording, default_label=noun, **options)
+    request = EventRequest(user_path(source), recording, default_label=noun, **options)
     is_file = str(source) != ANNOTATIONS
     file = read_event_file(request) if is_file else EventFile(list(recording.annotations))
     events = aligned_events(file, request)

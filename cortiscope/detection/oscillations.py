@@ -13,6 +13,7 @@ from cortiscope.detection.search import Search
 from cortiscope.detection.signals import Signals
 from cortiscope.detection.store import EventStore
 from cortiscope.io.events import read_events, states
+from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted
 from features.arrays import Array
@@ -68,7 +69,7 @@ class _OscillationSettings(Settings):
 
     @property
     def files(self) -> list[Path]:
-        return [Path(self.stimuli)] if self.stimuli else []
+        return [user_path(self.stimuli)] if self.stimuli else []
 
     def method_for(self, signals: Signals) -> Any:
         settings = {key: getattr(self, key, None) for key in _METHOD_SETTINGS}
@@ -82,7 +83,7 @@ class _OscillationSettings(Settings):
         signals, stimuli = search.signals, None
         if self.stimuli:
             options = {"encoding": self.encoding, "default_label": "stimulus"}
-            stimuli = states(read_events(Path(self.stimuli), signals.electrodes, **options))
+            stimuli = states(read_events(user_path(self.stimuli), signals.electrodes, **options))
         check_at_least("--min-duration", self.min_duration, 0)
         method = self.method_for(signals)
         events = find_oscillations(search, method, self.min_duration)

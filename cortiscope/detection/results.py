@@ -13,6 +13,7 @@ import pandas as pd
 from cortiscope.detection.search import Search
 from cortiscope.detection.signals import Signals
 from cortiscope.detection.stages import ALL, stage_spans, stages_at
+from cortiscope.io.recording import Event
 from cortiscope.io.wording import number
 from features.arrays import Array
 from features.sleep.hypnogram import Hypnogram
@@ -30,6 +31,8 @@ class Findings(NamedTuple):
     """What the detector's page needs."""
     band: Sequence[float] | None = None
     """The frequencies of the events, in Hz, to which traces of them are filtered."""
+    remarks: Sequence[Event] = ()
+    """Stretches to annotate beside the events, such as those in which a channel is unplugged."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,7 @@ class Settings(ABC):
     mark_tolerance: ClassVar[float] = 0.25
     """The seconds by which an event and a mark may lie apart, if either is an instant."""
     threshold_factors: ClassVar[Sequence[float]] = (0.5, 0.7, 0.85, 1.2, 1.5, 2)
+    takes_onset_zone: ClassVar[bool] = False
 
     @abstractmethod
     def method_for(self, signals: Signals) -> Any:
@@ -152,6 +156,14 @@ class Detection:
             if self.hypnogram is not None:
                 events = events.assign(stage=stages_at(self.hypnogram, events["onset"].to_numpy()))
             yield events
+
+    def annotations(self) -> list[Event]:
+        """Return the events in order of time, with labels such as `spike F7`."""
+        events = [*self.findings.remarks]
+        for table in self.findings.events:
+            labels = table["trial_type"].astype(str) + " " + table["channel"].astype(str)
+            events += map(Event, table["onset"], table["duration"], labels)
+        return sorted(events, key=lambda event: event.onset)
 
     @cached_property
     def seconds(self) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from cortiscope.detection.results import Findings, Settings
 from cortiscope.detection.search import Search
 from cortiscope.detection.signals import Signals
 from cortiscope.detection.store import EventStore
+from cortiscope.io.hypnograms import annotated_hypnogram
 from cortiscope.io.wording import counted, listed
 from features.errors import InputError, advise, errors_about, warn
 from features.oscillations.inputs import check_at_least
@@ -61,7 +62,11 @@ class SpindleSettings(Settings):
                 f"{recording.name} is searched with no hypnogram, so any wake and REM sleep count "
                 "too, and dilute the density of spindles."
             )
-            warn(advise(cause, "Give --hypnogram to search N2 and N3.", "hypnogram"))
+            remedy = "Give --hypnogram to search N2 and N3."
+            if annotated_hypnogram(recording):
+                remedy = "It has sleep stages of its own. Use them with --hypnogram annotations."
+            on_page = "Choose a hypnogram to search N2 and N3."
+            warn(advise(cause, remedy, "hypnogram", on_page=on_page))
         reader = FrameReader(method)
         backgrounds = backgrounds_of(search.parts(reader, counted=False), search.includes)
         spindles = EventStore(names, self.noun, measures_of, len(MEASURED))

@@ -12,8 +12,8 @@ folder](#run-folder) has its own rule. These count as earlier outputs:
 - **A table**, if it has exactly a header that this command writes. One that has gained a column or
   a sheet, or that Excel has saved again, is yours.
 - **A page**, if `--report` of any of these commands wrote it.
-- **A file of `--annotations`**, if it holds only detected spikes and ripples, which no hypnogram
-  does.
+- **A file of `--annotations`**, if each of its labels is a detected event and its channel, as in
+  `spike F7`.
 - **A source estimate**, if the tables of an earlier run are in its folder, and imply its name. If
   the new run does not write it again, it is removed.
 
@@ -112,7 +112,7 @@ SOURCE_TABLES = {
 
 _PAGE_END = re.compile(rb"<footer>Made with cortiscope [^<]*</footer>\n</main>\n</body>\n</html>\Z")
 _PAGE_OF_A_FOLDER = re.compile(rb"<title>((Training|Evaluation|Sweep) report|Comparison)</title>")
-_ANNOTATION = r"(spike|ripple|fast_ripple|false_ripple|quiet|unplugged) .+"
+_ANNOTATION = r"(spike|ripple|fast_ripple|false_ripple|spindle|oscillation|quiet|unplugged) .+"
 _ANNOTATION_TEXT = re.compile(
     rf"# MNE-Annotations\n# onset, duration, description\n([-+.\de]+,[-+.\de]+,{_ANNOTATION}\n)*"
 )

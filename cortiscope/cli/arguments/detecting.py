@@ -77,6 +77,11 @@ def _add_detector(
     """Add what every detector of events takes, and any further options for its `results`."""
     parser = add_command(detectors, name, purpose, _DETECT_EXAMPLE, run="detect.run", detector=name)
     add = add_results(parser, "TSV").add_argument
+    add(
+        "--annotations",
+        metavar="FILE",
+        help="also write the events for mne.read_annotations, as EDF+ (.edf) or .txt",
+    )
     for option, settings in results:
         add(option, **settings)
     add_setting = _add_recording_and_montage(parser, "study.detect")
@@ -229,11 +234,7 @@ class _ShowRules(Action):
 
 
 def _add_epilepsy_detector(detectors: Any, name: str, purpose: str) -> Any:
-    annotations = {
-        "metavar": "FILE",
-        "help": "also write the events for mne.read_annotations, as EDF+ (.edf) or .txt",
-    }
-    add = _add_detector(detectors, name, purpose, ("--annotations", annotations))
+    add = _add_detector(detectors, name, purpose)
     add(
         "--onset-zone",
         **MANY,
@@ -268,6 +269,16 @@ def _add_seizure_networks(detectors: Any) -> None:
         **SECONDS,
         help="the second to stop at, counted from the end if negative; by default the end",
     )
+    add("--study", action=_RefuseStudy, help=SUPPRESS)
+
+
+class _RefuseStudy(Action):
+    def __call__(self, parser: ArgumentParser, *unused: Any) -> None:
+        parser.exit(
+            2,
+            "error: detect networks takes no --study, since it reads one seizure at a time. Run it "
+            "once for each seizure, with its recording, --start and --stop.\n",
+        )
 
 
 def _add_recording_and_montage(parser: ArgumentParser, for_study: str = "") -> Any:

@@ -46,3 +46,10 @@ def test_a_bad_stretch_is_refused(cli, words, message):
 
     assert done.status == 2
     assert message in done.err
+
+
+def test_a_study_is_refused_with_what_to_do_instead(cli, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        cli("detect", "networks", "--study", "study.csv", "--out", "networks")
+
+    assert "Run it once for each seizure" in capsys.readouterr().err

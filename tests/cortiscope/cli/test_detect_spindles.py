@@ -3,6 +3,8 @@
 import io
 from pathlib import Path
 
+import edfio
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +50,34 @@ def test_with_no_hypnogram_all_is_searched_and_the_user_is_told(cli, recording):
 
     assert len(pd.read_csv(io.StringIO(done.out), sep="\t")) == 22
     assert "searched with no hypnogram" in done.err
+
+
+def test_a_recordings_own_stages_are_pointed_out_and_taken(cli, recording):
+    night = edfio.read_edf(recording)
+    night.set_annotations([edfio.EdfAnnotation(30 * n, 30, name) for n, name in enumerate(STAGES)])
+    night.write("staged.edf")
+
+    assert "--hypnogram annotations" in cli("detect", "spindles", "staged.edf").err
+    assert "Found 15 " in cli("detect", "spindles", "staged.edf", "--hypnogram=annotations").err
+
+
+@pytest.mark.parametrize("name", ["a.txt", "spindles.edf"])
+def test_annotations_hold_the_spindles_and_every_path_may_begin_at_home(
+    cli, recording, monkeypatch, tmp_path, name
+):
+    (home := tmp_path / "home").mkdir()
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(home))
+    (home / "marks.tsv").write_text("onset\tduration\n3.5\t1\n")
+    command = "detect", "spindles", recording, "--marks=~/marks.tsv", f"--annotations=~/{name}"
+    cli(*command)
+
+    done = cli(*command, "--out=s.tsv")  # It replaces its own annotations.
+
+    assert "recall 1.00" in done.out
+    annotations, found = mne.read_annotations(home / name), pd.read_csv("s.tsv", sep="\t")
+    assert annotations.description.tolist() == ["spindle C3"] * 22
+    assert annotations.onset == pytest.approx(found["onset"])
 
 
 def test_a_channel_without_spindles_has_a_page(cli, recording):
