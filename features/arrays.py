@@ -50,8 +50,10 @@ def in_parts(windows: Windows) -> Iterator[Windows]:
     return map(getattr(windows, "subset", windows.__getitem__), parts(windows))
 
 
-def in_batches(function: Callable[[Array], Array], windows: Windows) -> Array:
-    return np.concatenate([function(windows[batch]) for batch in batches(windows)])
+def in_batches(
+    function: Callable[[Array], Array], windows: Windows, max_samples: int = _BATCH_SAMPLES
+) -> Array:
+    return np.concatenate([function(windows[batch]) for batch in batches(windows, max_samples)])
 
 
 def cached(function: Callable[[Windows], Array], key: str, windows: Windows) -> Array:

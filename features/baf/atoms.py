@@ -1,4 +1,4 @@
-"""A fixed wavelet packet basis as small float32 matrix products, much faster than filtering.
+"""A fixed wavelet packet basis as small float32 matrix products, whatever the wavelet.
 
 Shifting a window by a block of 2**depth samples only shifts each node's coefficients. So after a
 Fourier transform across the blocks, the basis is one matrix for each bin. The same holds for the
@@ -8,9 +8,9 @@ upper levels of the tree alone, with shorter blocks, and so that matrix is a pro
 2. at each frequency, the upper levels, which split the window into bands;
 3. in each band, the lower levels.
 
-At depth 7 that takes about 75 multiplications a sample, whatever the wavelet. Energies are taken
-from the bins, by Parseval's theorem. Windows lie along the last axis of every product, so that each
-is a call of BLAS with no copy in between.
+At depth 7 that takes about 75 multiplications a sample. Energies are taken from the bins, by
+Parseval's theorem. Windows lie along the last axis of every product, so that each is a call of BLAS
+with no copy in between.
 """
 
 import math

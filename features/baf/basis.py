@@ -41,14 +41,9 @@ def best_basis(costs: Costs, span: Span = WHOLE, count: int | None = None) -> li
         lower, upper = map(tilings, node.children())
         for lower_count, (lower_cost, lower_nodes) in lower.items():
             for upper_count, (upper_cost, upper_nodes) in upper.items():
-                if (
-                    lower_count + upper_count not in by_count
-                    or lower_cost + upper_cost < by_count[lower_count + upper_count][0]
-                ):
-                    by_count[lower_count + upper_count] = (
-                        lower_cost + upper_cost,
-                        lower_nodes + upper_nodes,
-                    )
+                size, cost = lower_count + upper_count, lower_cost + upper_cost
+                if size not in by_count or cost < by_count[size][0]:
+                    by_count[size] = cost, lower_nodes + upper_nodes
         if count is None:
             size = min(by_count, key=lambda size: (by_count[size][0], size))
             return {size: by_count[size]}
@@ -130,9 +125,9 @@ def supervised_costs(windows: Array, labels: Array, wavelet: str, depth: int) ->
 def hybrid_costs(entropy: Costs, supervised: Costs, supervision: float) -> Costs:
     """Blend the two costs, each in units of its best basis's gain over the worst level."""
 
-    def span(costs: Costs) -> float:
+    def gain(costs: Costs) -> float:
         best = sum(costs[level][position] for level, position in best_basis(costs))
         return float(max(level.sum() for level in costs) - best) or 1.0
 
-    first, second = (1 - supervision) / span(entropy), supervision / span(supervised)
+    first, second = (1 - supervision) / gain(entropy), supervision / gain(supervised)
     return [first * a + second * b for a, b in zip(entropy, supervised, strict=True)]

@@ -12,7 +12,7 @@ import pywt
 from features.arrays import Array
 from features.errors import InputError
 
-_MEYER = ("meyer", "dmey")
+MEYER = ("meyer", "dmey")
 _FAMILIES = ("haar", "db", "coif", "sym")
 
 
@@ -31,7 +31,7 @@ class Node(NamedTuple):
 
 
 def check_wavelet(wavelet: str) -> None:
-    if wavelet not in _MEYER and not any(wavelet in pywt.wavelist(name) for name in _FAMILIES):
+    if wavelet not in MEYER and not any(wavelet in pywt.wavelist(name) for name in _FAMILIES):
         raise InputError(
             f"{wavelet!r} is not an orthogonal wavelet. Choose haar, db1 to db38, coif1 to "
             "coif17, sym2 to sym20, or meyer."
@@ -82,7 +82,7 @@ def cosine_coefficients(windows: Array, nodes: Sequence[Node]) -> Array:
 
 
 def _split(parents: Array, wavelet: str) -> tuple[Array, Array]:
-    if wavelet in _MEYER:
+    if wavelet in MEYER:
         return _meyer_split(parents)
     return pywt.dwt(parents, wavelet, mode="periodization")
 

@@ -5,14 +5,14 @@ It needs no scikit-learn, and its fields are what a predictor stores.
 
 import math
 from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Annotated
 
 import numpy as np
 from annotated_types import Ge
 
 from features.arrays import Array, Windows, cached, in_batches
-from features.baf import packets
+from features.baf import filter_bank, packets
 from features.baf.atoms import Atoms
 from features.baf.packets import Node
 from features.baf.statistics import SHRINKAGES, STATISTICS, shrink
@@ -53,7 +53,7 @@ class Projection:
     def __call__(self, windows: Windows) -> Array:
         """Return normalised features, (windows, channels, nodes)."""
         ascending, places = self._ascending
-        activity = cached(partial(in_batches, ascending._activity), ascending._key, windows)
+        activity = cached(ascending._activity, ascending._key, windows)
         return (activity.take(places, axis=-1) - self.mean) / self.sd
 
     @cached_property
@@ -74,7 +74,7 @@ class Projection:
 
     @cached_property
     def sizes(self) -> Array:
-        return packets.padded_length(self.samples, self.depth) // 2 ** self.nodes[:, 0]
+        return self._length // 2 ** self.nodes[:, 0]
 
     def fits(self, windows: WindowFormat) -> bool:
         if (self.sfreq, self.samples) != (windows.sfreq, windows.samples):
@@ -82,14 +82,13 @@ class Projection:
         if self.depth > math.log2(self.samples) or self.nodes.dtype.kind != "i":
             return False
         levels, positions = self.nodes.T
-        length = packets.padded_length(self.samples, self.depth)
-        atom_values = max(2**self.depth * length, (length // 2**self.depth) ** 2)
+        atom_values = max(2**self.depth * self._length, (self._length // 2**self.depth) ** 2)
         return bool(
             self.mean.shape == self.sd.shape == (windows.channels, len(levels))
             and self.noise.shape == (windows.channels,)
             and ((levels >= 0) & (levels <= self.depth)).all()
             and ((positions >= 0) & (positions < 2**levels)).all()
-            and self.sizes.sum() <= length
+            and self.sizes.sum() <= self._length
             and (self.decomposition == "cosine" or atom_values <= _MAX_ATOM_VALUES)
         )
 
@@ -103,18 +102,34 @@ class Projection:
     def denoised(self, coefficients: Array) -> Array:
         return shrink(coefficients, self.sizes, self.noise, self.denoise, self.samples)
 
-    def _activity(self, windows: Array) -> Array:
-        measure, degree = STATISTICS[self.statistic]
-        if (self.statistic, self.denoise) == ("energy", "none") and self.decomposition != "cosine":
-            values = self._atoms.energies(packets.centre_and_pad(windows, self.depth))
-        else:
-            values = measure(self.denoised(self.coefficients(windows)), self.sizes)
+    def _activity(self, windows: Windows) -> Array:
+        values = self._statistic(windows)
+        degree = STATISTICS[self.statistic].degree
         if not (self.log and degree):
             return values
         # The logarithm is not in the patent; energies are skewed. Denoising leaves exact zeros,
         # which read as the noise level and not as minus infinity.
         floor = self.noise[:, np.newaxis] ** degree + np.finfo(np.float32).tiny
         return np.log(values + floor)
+
+    def _statistic(self, windows: Windows) -> Array:
+        """Return (windows, channels, nodes). Plain energies need no coefficients to be kept."""
+        if (self.statistic, self.denoise) != ("energy", "none") or self.decomposition == "cosine":
+            return in_batches(self._from_coefficients, windows)
+        if filter_bank.suits(self.wavelet, self._length):
+            return in_batches(self._filter_bank.energies, windows, filter_bank.BATCH_SAMPLES)
+        return in_batches(self._energies_from_atoms, windows)
+
+    def _from_coefficients(self, windows: Array) -> Array:
+        coefficients = self.denoised(self.coefficients(windows))
+        return STATISTICS[self.statistic].measure(coefficients, self.sizes)
+
+    def _energies_from_atoms(self, windows: Array) -> Array:
+        return self._atoms.energies(packets.centre_and_pad(windows, self.depth))
+
+    @property
+    def _length(self) -> int:
+        return packets.padded_length(self.samples, self.depth)
 
     @cached_property
     def _ascending(self) -> tuple["Projection", Array]:
@@ -130,5 +145,8 @@ class Projection:
 
     @cached_property
     def _atoms(self) -> Atoms:
-        length = packets.padded_length(self.samples, self.depth)
-        return Atoms(self.wavelet, self.basis, self.depth, length)
+        return Atoms(self.wavelet, self.basis, self.depth, self._length)
+
+    @cached_property
+    def _filter_bank(self) -> filter_bank.FilterBank:
+        return filter_bank.FilterBank(self.wavelet, self.basis, self._length)

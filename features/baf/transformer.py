@@ -270,7 +270,6 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
         return basis.best_basis(costs, span, self.n_nodes)
 
     def _select_and_order(self, projection: Projection, sample: Array) -> Projection:
-        """Select the nodes and put them in order."""
         activity = projection(sample).reshape(-1, len(projection.nodes))
         distance = ordering.distances(standardised(activity), self.order)
 
@@ -293,7 +292,7 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
 def _moments(projection: Projection, windows: Windows) -> tuple[Array, Array]:
     """Return each feature's mean and SD, from a part of the windows at a time."""
     count = 0
-    (mean, squares) = np.zeros((2, *projection.mean.shape))
+    mean, squares = np.zeros((2, *projection.mean.shape))
     for part in in_parts(windows):
         activity = _finite(projection(part))
         added = len(activity)

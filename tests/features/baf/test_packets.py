@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from features.baf import packets
 from features.baf.atoms import Atoms
 from features.baf.basis import best_basis, uniform_basis, wavelet_basis
+from features.baf.filter_bank import FilterBank
 from features.baf.statistics import energy
 from tests.helpers import tone
 
@@ -79,6 +80,37 @@ def test_the_fast_form_of_some_nodes_gives_their_coefficients_and_energies(
     np.testing.assert_allclose(atoms(windows), expected, atol=1e-5)
     np.testing.assert_allclose(atoms.energies(windows), energy(expected, sizes), atol=1e-4)
     assert atoms.energies(windows[:0]).shape == (0, 3, len(nodes))
+
+
+@given(
+    st.sampled_from(["haar", "db2", "db4", "db5", "coif2", "sym8"]),
+    st.integers(0, 7),
+    st.integers(2, 700),
+    st.integers(0, 999),
+)
+def test_the_filter_bank_gives_the_energies_of_the_whole_tree(wavelet, depth, samples, seed):
+    rng = np.random.default_rng(seed)
+    length = packets.padded_length(samples, depth)
+    basis = best_basis([rng.random(2**level) / 2.5**level for level in range(depth + 1)])
+    nodes = [basis[index] for index in rng.permutation(len(basis))[: rng.integers(len(basis)) + 1]]
+    windows = rng.normal(100, size=(23, 3, samples)).astype(rng.choice(["float32", "float64"]))
+    padded = packets.centre_and_pad(windows.astype(float), depth).astype(float)
+    sizes = np.array([length // 2**node.level for node in nodes])
+
+    energies = FilterBank(wavelet, nodes, length).energies(windows)
+
+    expected = energy(packet_coefficients(padded, wavelet, nodes), sizes)
+    np.testing.assert_allclose(energies, expected, atol=1e-4)
+
+
+def test_a_missing_sample_spoils_no_other_window_of_the_filter_bank(rng):
+    bank = FilterBank("db5", uniform_basis(4), 48)
+    windows = rng.normal(size=(130, 45))
+    expected = bank.energies(windows)
+    windows[1, 7], expected[1] = np.nan, np.nan
+
+    np.testing.assert_allclose(bank.energies(windows), expected, rtol=1e-5)
+    assert bank.energies(windows[:0]).shape == (0, 16)
 
 
 def test_meyers_filter_is_the_one_that_pywavelets_approximates():
