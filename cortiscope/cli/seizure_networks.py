@@ -1,7 +1,6 @@
 """`cortiscope detect networks`."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from cortiscope.cli.options import ResultWriter, check_outputs, open_recording, split_commas
 from cortiscope.detection.signals import signals_of
@@ -31,8 +30,8 @@ def run(arguments: Namespace) -> None:
         if arguments.report:
             from cortiscope.reports.detectors.seizure_networks import network_report
 
-            name = Path(recording.name).name
-            writer.write_page(network_report(seizure, x, electrodes.sfreq, start, name, notes))
+            page = network_report(seizure, x, electrodes.sfreq, start, recording.name, notes)
+            writer.write_page(page)
 
 
 def _time_range(start: float, stop: float | None, duration: float) -> tuple[float, float]:

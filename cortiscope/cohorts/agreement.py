@@ -29,14 +29,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cortiscope.cohorts.measuring import (
-    TRAINED_ON_CAVEAT,
-    CohortWindows,
-    Roster,
-    in_label,
-    p_phrase,
-)
-from cortiscope.io.wording import counted, listed
+from cortiscope.cohorts.measuring import TRAINED_ON_CAVEAT, CohortWindows, Roster, in_label
+from cortiscope.io.wording import counted, listed, p_phrase
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row
 from decoders.statistics.cohorts import LEVEL, MIN_PEOPLE, Agreement, agreement

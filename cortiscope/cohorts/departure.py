@@ -45,10 +45,9 @@ from cortiscope.cohorts.measuring import (
     in_label,
     is_blank,
     join_tables,
-    p_phrase,
 )
 from cortiscope.io.text import is_number
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, listed, p_phrase
 from cortiscope.predictor.predictor import Predictor
 from decoders.statistics.cohorts import LEVEL, MIN_DEGREES_OF_FREEDOM, departure
 from features.arrays import Array

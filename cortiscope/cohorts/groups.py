@@ -31,7 +31,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.labels import is_control
-from cortiscope.io.wording import counted, number, p_value, printable
+from cortiscope.io.wording import counted, number, p_phrase, printable
 from decoders.statistics.groups import between_people, within_people
 from features.errors import warn
 
@@ -91,7 +91,7 @@ class GroupComparison:
         means = f"{number(best['mean'])} against {number(best['baseline_mean'], best['unit'])}"
         people = f"{best['people']} and {best['baseline_people']} people"
         people = f"the same {best['people']} people" if best["paired"] else people
-        p = f"corrected p {_relation(best['p_corrected'])}"
+        p = f"corrected {p_phrase(best['p_corrected'])}"
         if best["p_corrected"] < ALPHA:
             effect, low, high = best[["effect", "effect_low", "effect_high"]]
             size = f"Hedges' g {effect:z.1f}, 95% interval {low:z.1f} to {high:z.1f}; "
@@ -176,7 +176,3 @@ def _compare(
     )
     tests = pd.DataFrame(dict(zip(TEST_COLUMNS, columns, strict=True)))
     return tests[np.isfinite(found.corrected)], found.least_p
-
-
-def _relation(p: float) -> str:
-    return p_value(p) if p < 0.001 else f"= {p_value(p)}"

@@ -37,7 +37,7 @@ from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
 from cortiscope.io.tables import MAX_MANIFEST_ROWS, column_name, read_table
 from cortiscope.io.text import is_missing, parse_number
-from cortiscope.io.wording import listed, p_value
+from cortiscope.io.wording import listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import (
     one_state_calibrations,
@@ -291,10 +291,6 @@ def _warn_of_calibration(windows: pd.DataFrame) -> None:
 
 def in_label(label: str) -> str:
     return "" if label == UNLABELLED else f" in {label}"
-
-
-def p_phrase(p: float) -> str:
-    return f"p = {p_value(p)}" if p >= 0.001 else f"p {p_value(p)}"
 
 
 def join_tables(tables: list[pd.DataFrame]) -> pd.DataFrame:

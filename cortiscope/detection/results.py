@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -16,6 +17,7 @@ from cortiscope.detection.stages import ALL, stage_spans, stages_at
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import number
 from features.arrays import Array
+from features.errors import InputError
 from features.sleep.hypnogram import Hypnogram
 
 
@@ -86,6 +88,14 @@ class Settings(ABC):
     def other_thresholds(self, used: float) -> list[float]:
         """Return thresholds on both sides of the one used, for a curve of scores."""
         return [float(f"{(used or 1) * factor:.2g}") for factor in self.threshold_factors]
+
+    def events_at(
+        self, search: Search, thresholds: Sequence[float]
+    ) -> Iterator[tuple[float, Iterable[pd.DataFrame]]]:
+        """Search as `search` did at each of the `thresholds` that the detector takes."""
+        for threshold in thresholds:
+            with suppress(InputError):
+                yield threshold, replace(self, threshold=threshold).find(search.anew()).events
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,13 @@ import pandas as pd
 from cortiscope.detection.marks import Mark, Marks
 from cortiscope.detection.results import Detection
 from cortiscope.detection.search import Search
-from cortiscope.io.progress import say
+from cortiscope.io.progress import silenced, track
 from cortiscope.io.wording import counted, listed, score
 from features.arrays import Array
-from features.errors import InputError, silenced_warnings
+from features.errors import silenced_warnings
 from features.matching import MatchCounts, MatchRule, group_events, match_events, unite_marks
+
+T = TypeVar("T")
 
 _MAX_EXPERTS_NAMED = 4
 _MIN_MARKS_FOR_A_RATE = 5
@@ -124,20 +126,23 @@ def threshold_curve(scores: MarkScores) -> dict[float, MatchCounts]:
     """Search again at other thresholds, since a threshold shapes events as well as picks them."""
     detection, rule = scores.detection, scores.rule
     curve = {detection.threshold: scores.counts}
-    for threshold in detection.settings.other_thresholds(detection.threshold):
-        if threshold in curve:
-            continue
-        say(f"Searching again at a threshold of {threshold:g}, for the page.")
-        settings = replace(detection.settings, threshold=threshold)
-        search = Search(detection.signals, detection.hypnogram, detection.stages)
-        with silenced_warnings():  # They were given in the first search.
-            try:
-                again = Detection(settings, search, settings.find(search))
-            except InputError:  # The detector takes no such threshold.
-                continue
+    others = sorted({*detection.settings.other_thresholds(detection.threshold)} - curve.keys())
+    searches = detection.settings.events_at(detection.search, others)
+    for threshold, tables in track(_quietly(searches), "Trying other thresholds", len(others)):
+        again = replace(detection, findings=detection.findings._replace(events=tables))
         events = _counted_events(again, scores.marks, rule)
         curve[threshold] = _matching(events, scores.union.marks, rule).counts
     return dict(sorted(curve.items()))
+
+
+def _quietly(searches: Iterator[T]) -> Iterator[T]:
+    """The first search has shown its progress, and given all the warnings."""
+    while True:
+        with silenced(), silenced_warnings():
+            found = next(searches, None)
+        if found is None:
+            return
+        yield found
 
 
 def _counted_events(detection: Detection, marks: Marks, rule: MatchRule) -> CountedEvents:

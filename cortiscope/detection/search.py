@@ -53,6 +53,10 @@ class Search:
         self._unwanted_edges = np.ravel(self._unwanted)
         self._searched: list[list[Span]] = [[] for _ in signals.names]
 
+    def anew(self) -> "Search":
+        """Return a search of the same signals and stages, which has not begun."""
+        return Search(self.signals, self.hypnogram, self.stages)
+
     @property
     def during(self) -> str:
         """Such as ` during N2 and N3`, for a sentence. It is empty if all stages are wanted."""

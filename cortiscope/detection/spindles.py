@@ -1,5 +1,6 @@
 """The detector `spindles`, over a recording."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -14,7 +15,7 @@ from cortiscope.io.hypnograms import annotated_hypnogram
 from cortiscope.io.wording import counted, listed
 from features.errors import InputError, advise, errors_about, warn
 from features.oscillations.inputs import check_at_least
-from features.sleep.spindle_background import MIN_SECONDS
+from features.sleep.spindle_background import MIN_SECONDS, Background
 from features.sleep.spindle_measures import (
     MEASURED,
     MIN_SLOW_AMPLITUDE,
@@ -67,12 +68,7 @@ class SpindleSettings(Settings):
                 remedy = "It has sleep stages of its own. Use them with --hypnogram annotations."
             on_page = "Choose a hypnogram to search N2 and N3."
             warn(advise(cause, remedy, "hypnogram", on_page=on_page))
-        reader = FrameReader(method)
-        backgrounds = backgrounds_of(search.parts(reader, counted=False), search.includes)
-        spindles = EventStore(names, self.noun, measures_of, len(MEASURED))
-        for rows, part in search.parts(reader):
-            for row, frames in zip(rows, part.events, strict=True):
-                spindles.add(row, find_spindles(frames, backgrounds[row], search.includes))
+        (spindles,), backgrounds = self._search(search, method, [method.threshold])
         searched = np.flatnonzero(search.seconds).tolist()
         if brief := [row for row in searched if backgrounds[row] is None]:
             warn(
@@ -83,6 +79,26 @@ class SpindleSettings(Settings):
         for row in brief:
             search.leave_out(row, (-np.inf, np.inf))
         return Findings(spindles, _summary(spindles, search), method.threshold, method, method.band)
+
+    def events_at(
+        self, search: Search, thresholds: Sequence[float]
+    ) -> Iterator[tuple[float, EventStore]]:
+        """Neither the background nor the scores depend on the threshold, so one search does all."""
+        stores, _ = self._search(search.anew(), self.method_for(search.signals), thresholds)
+        yield from zip(thresholds, stores, strict=True)
+
+    def _search(
+        self, search: Search, method: SpindleMethod, thresholds: Sequence[float]
+    ) -> tuple[list[EventStore], dict[int, Background | None]]:
+        """Return the spindles at each threshold, and each signal's background."""
+        reader, names, includes = FrameReader(method), search.signals.names, search.includes
+        backgrounds = backgrounds_of(search.parts(reader, counted=False), includes)
+        stores = [EventStore(names, self.noun, measures_of, len(MEASURED)) for _ in thresholds]
+        for rows, part in search.parts(reader):
+            for row, frames in zip(rows, part.events, strict=True):
+                for store, threshold in zip(stores, thresholds, strict=True):
+                    store.add(row, find_spindles(frames, backgrounds[row], includes, threshold))
+        return stores, backgrounds
 
 
 def _summary(spindles: EventStore, search: Search) -> str:

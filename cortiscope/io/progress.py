@@ -3,6 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -18,6 +19,16 @@ def say(line: str) -> None:
     """Print a line in one write, so that the lines of parallel jobs do not mix."""
     if enabled.get():
         print(line + "\n", end="", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Print no progress within. A `listener` still hears of it."""
+    token = enabled.set(False)
+    try:
+        yield
+    finally:
+        enabled.reset(token)
 
 
 def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
-from cortiscope.io.wording import listed, printable
+from cortiscope.io.wording import joined, listed, printable
 
 NONE, NOT_TESTED = "none", "not tested"
 _HARMLESS = "harmless"
@@ -109,4 +109,4 @@ def _gravest(verdicts: Iterable[str | None]) -> str:
 
 
 def _plain(names: Iterable[str]) -> str:
-    return printable(listed(_PLAIN_NAMES.get(name, name) for name in names))
+    return printable(joined(_PLAIN_NAMES.get(name, name) for name in names))

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from annotated_types import Ge, Interval, MaxLen, MinLen
 
-from cortiscope.io.wording import SCORE_NAMES, counted, listed, named_score, printable, score
+from cortiscope.io.wording import SCORE_NAMES, counted, joined, named_score, printable, score
 from features.stored import Key, one_of, part
 
 TYPICAL, WORST, TWO, PAIRS = "typical", "worst", "two", "pairs"
@@ -57,7 +57,9 @@ class ElectrodeCost:
         if changes := [loss.changed for loss in self.losses if loss.changed is not None]:
             text += f" Up to {max(changes):.0%} of the windows got another answer."
         if self.essential:
-            text += f" Without {printable(listed(self.essential, 8))}, it gives no prediction."
+            text += (
+                f" Without {printable(joined(self.essential, 'or', 8))}, it gives no prediction."
+            )
         return text
 
     def metrics(self) -> dict[str, Any]:

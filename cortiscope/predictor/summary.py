@@ -12,6 +12,7 @@ from cortiscope.io.wording import (
     conditions,
     counted,
     duration,
+    joined,
     listed,
     number,
     printable,
@@ -267,7 +268,7 @@ def _limits_by_event(card: Card) -> str:
 def describe_confounds(predictor: Predictor) -> str:
     check = predictor.card.confound_check
     advice = " Its answers for a new recording may be wrong." if check.taints else ""
-    link = f"{listed(predictor.targets, 4)} also went with"
+    link = f"{joined(predictor.targets, most=4)} also went with"
     if predictor.classes:
         classes = " and ".join(predictor.classes) if len(predictor.classes) == 2 else "the classes"
         link = f"{classes} also differed in"
@@ -326,9 +327,11 @@ def _grave_doubts(predictor: Predictor) -> Iterator[str]:
         return
     interval = card.correlation_interval if predictor.targets else card.auc_interval
     chance = 0.0 if predictor.targets else 0.5
-    lowest = interval[0] if interval and not (card.discovered or card.adaptation) else None
-    failed = card.verdict == "not above chance" if card.verdict else (lowest or 0.0) <= chance
-    if card.verdict == "below chance" and not card.adaptation:
+    if card.discovered or card.adaptation:
+        return
+    # The oldest cards have no verdict, but may have an interval.
+    reaches_chance = bool(interval) and interval[0] is not None and interval[0] <= chance
+    if card.verdict == "below chance":
         yield "scored below chance in its training. Do not rely on it."
-    elif lowest is not None and failed:
+    elif card.verdict == "not above chance" or (not card.verdict and reaches_chance):
         yield "did not score clearly above chance in its training. Do not rely on it."

@@ -13,7 +13,7 @@ from cortiscope.cohorts.change import ChangeResults
 from cortiscope.cohorts.departure import Departures
 from cortiscope.cohorts.measuring import BAF, STATE, in_label
 from cortiscope.io.colours import COLOURS, class_colours
-from cortiscope.io.wording import listed, p_value, score
+from cortiscope.io.wording import joined, listed, p_value, score
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts import heat_map
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
@@ -51,7 +51,8 @@ def cohort_report(
 ) -> str:
     badges = predictor_badges(predictor)
     if isinstance(result, Agreements):
-        title, sections = "Agreement among people", _agreement(predictor, result, listed(badges))
+        title = "Agreement among people"
+        sections = _agreement(predictor, result, listed(badges))
     elif isinstance(result, Departures):
         title = f"{result.subject} against a reference cohort"
         sections = _departure(result, listed(badges))
@@ -141,7 +142,7 @@ def _departure(result: Departures, caveat: str) -> list[Section]:
             else f"Mean estimates{label_phrase}"
         )
         sections.append(Section(title, "", [], [kind.title(), *header], _departure_rows(outputs)))
-    allowed = f", allowing for {listed(result.adjusted)}" if result.adjusted else ""
+    allowed = f", allowing for {joined(result.adjusted)}" if result.adjusted else ""
     method = (
         "Each person counts once, by their mean over all usable windows, and is compared with the "
         f"others who have the same label{allowed}. The correction is over all BAFs of one label, "
@@ -213,7 +214,7 @@ def _change(predictor: Predictor, result: ChangeResults, caveat: str) -> list[Se
         contrast.slope for contrast in result.contrasts if not contrast.slope.unreplicated
     ]:
         method += (
-            f" The intervals rest on {listed(dict.fromkeys(map(result.basis, slopes)))}. They "
+            f" The intervals rest on {joined(dict.fromkeys(map(result.basis, slopes)))}. They "
             "allow for slow drift from one to the next, and each is for one measure alone."
         )
     return [*sections, Section("What can be concluded?", method)]

@@ -170,7 +170,7 @@ def search_array(
         lengths = wanted * np.minimum(block, part.samples - firsts) / method.sfreq
         seconds[rows] += (part.verdicts == quality.VALID) @ lengths
         for row, frames in zip(rows, part.events, strict=True):
-            found.append(find_spindles(frames, backgrounds[row], includes))
+            found.append(find_spindles(frames, backgrounds[row], includes, method.threshold))
             found_rows += [row] * len(found[-1])
     warn_of_faults(search.tallies, method.sfreq, names)
     table = event_table(measures_of(np.vstack(found)), np.array(found_rows, int), names, "spindle")
@@ -225,7 +225,9 @@ def backgrounds_of(parts: Parts, includes: Includes) -> dict[int, Background | N
     return defaultdict(lambda: None, {row: tally.background() for row, tally in tallies.items()})
 
 
-def find_spindles(frames: Frames, background: Background | None, includes: Includes) -> Array:
+def find_spindles(
+    frames: Frames, background: Background | None, includes: Includes, threshold: float
+) -> Array:
     """Return (spindles, `MEASURED`): those that begin in this part, and in a wanted stage."""
     method, nothing = frames.method, np.empty((0, len(MEASURED)))
     if background is None or not (frames.valid & includes(frames.times)).any():
@@ -233,7 +235,7 @@ def find_spindles(frames: Frames, background: Background | None, includes: Inclu
     peaks, strongest, scores = frames.peaks()
     scores = scores - background.baselines[strongest]
     peaks, strongest, scores = (
-        values[scores >= method.threshold] for values in (peaks, strongest, scores)
+        values[scores >= threshold] for values in (peaks, strongest, scores)
     )
     spans = _borders(frames, peaks, strongest, background.sigma + _FLOOR_DB)
     best, spans = _merged(spans, peaks, frames.sigma[peaks], method)

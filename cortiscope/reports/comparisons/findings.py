@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 
-from cortiscope.io.wording import counted, listed, named_score, p_value, score, score_name
+from cortiscope.io.wording import counted, joined, listed, named_score, p_phrase, score, score_name
 from cortiscope.reports.runs.finding import confound_warning
 from cortiscope.reports.runs.selection import MIN_SUBJECTS, confirmed_score
 from cortiscope.training.comparison import Comparison, LearningCurve, Pair
@@ -159,9 +159,10 @@ def _model_sentences(comparison: Comparison) -> Iterator[str]:
         clear = [name for name, pairs in by_study.items() if any(pair.clear for pair in pairs)]
         few = [name for name, pairs in by_study.items() if all(pair.too_few for pair in pairs)]
         if clear:
-            yield f"Taken alone, models differ clearly in {listed(clear, _MAX_NAMED)}."
+            yield f"Study by study, models differ clearly in {joined(clear, most=_MAX_NAMED)}."
         if few:
-            yield f"Taken alone, there are too few people to tell in {listed(few, _MAX_NAMED)}."
+            named = joined(few, most=_MAX_NAMED)
+            yield f"Study by study, there are too few people to tell in {named}."
 
 
 def _answer(where: str, pairs: Sequence[Pair]) -> str:
@@ -189,19 +190,20 @@ def _answer(where: str, pairs: Sequence[Pair]) -> str:
             )
         return f"{where}, no model is clearly ahead of another: {lead}, which may be noise."
     nearest = f" against {leads[0].other}" if len(leads) > 1 else ""
+    beaten = joined((pair.other for pair in leads), most=_MAX_NAMED)
     text = (
-        f"{where}, {leader} is clearly ahead of {listed((p.other for p in leads), _MAX_NAMED)}: "
+        f"{where}, {leader} is clearly ahead of {beaten}: "
         f"{signed(leads[0].difference)}{nearest}, {_corrected(leads[0])}."
     )
     if rest := [pair.other for pair in pairs_of(leader) if not pair.clear]:
-        text += f" It cannot be told from {listed(rest, _MAX_NAMED)}."
+        text += f" It cannot be told from {joined(rest, 'or', _MAX_NAMED)}."
     if ahead := [p.other for p in pairs_of(leader) if p.clear and p.difference.value < 0]:
-        text += f" Where both ran, it is behind {listed(ahead, _MAX_NAMED)}."
+        text += f" Where both ran, it is behind {joined(ahead, most=_MAX_NAMED)}."
     return text
 
 
 def _corrected(pair: Pair) -> str:
-    return f"corrected p {'' if pair.p < 0.001 else '= '}{p_value(pair.p)}"
+    return f"corrected {p_phrase(pair.p)}"
 
 
 def _ranking_cautions(comparison: Comparison) -> Iterator[str]:
@@ -233,7 +235,7 @@ def _study_cautions(study: StudyScores) -> Iterator[str]:
         tainted = [job.folder for job in jobs if job.run.confound_check.taints]
         text = confound_warning(check.flagged)
         if tainted:
-            which = "every job" if len(tainted) == len(jobs) else listed(tainted, 8)
+            which = "every job" if len(tainted) == len(jobs) else joined(tainted, most=8)
             yield Note(
                 f"{text} A score may rest on that, and not on the brain, in {which}.", "grave"
             )

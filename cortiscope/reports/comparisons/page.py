@@ -6,7 +6,16 @@ from urllib.parse import quote
 import numpy as np
 from markupsafe import Markup
 
-from cortiscope.io.wording import counted, listed, p_value, percent, score, score_name, unbroken
+from cortiscope.io.wording import (
+    counted,
+    joined,
+    listed,
+    p_value,
+    percent,
+    score,
+    score_name,
+    unbroken,
+)
 from cortiscope.reports.comparisons import figures, findings, tables
 from cortiscope.reports.parts.drawing import shorten
 from cortiscope.reports.parts.figure_files import with_figure_files
@@ -90,7 +99,7 @@ def _confounds(comparison: Comparison) -> str:
     studies: dict[str, list[str]] = {}
     for study in comparison.studies:
         studies.setdefault(confounds_of(study.jobs).brief, []).append(study.name)
-    return " ".join(f"In {listed(names)}: {found}." for found, names in studies.items())
+    return " ".join(f"In {joined(names)}: {found}." for found, names in studies.items())
 
 
 def _artefacts(jobs: Sequence[Job]) -> str:
@@ -101,8 +110,8 @@ def _artefacts(jobs: Sequence[Job]) -> str:
     if unreported := [job for job in jobs if not job.has_report]:
         text += (
             f" Only cross-validated, and so not checked: {counted(len(unreported), 'job')}. For "
-            "the report and predictor of one, run `cortiscope train --config-name FOLDER/"
-            "config.yaml` with its folder. For all, repeat the command with refit=true."
+            "the report and predictor of one, run cortiscope train --config-name FOLDER/"
+            "config.yaml with its folder. For all, repeat the command with refit=true."
         )
     return text
 
@@ -121,7 +130,8 @@ def _scores(comparison: Comparison, caveat: str) -> Iterator[Section]:
         yield Section("How do the settings compare?", text, pictures, header, rows)
         for study in (study for study in studies if study is not ranking):
             header, *rows = _ranking_rows(study, [])
-            text = f"These scored {listed(study.job.run.subjects)}, and so are not ranked above."
+            people = joined(study.job.run.subjects, most=24)
+            text = f"These jobs were scored on {people}, and so are not ranked above."
             yield Section("Which jobs were scored on other people?", text, (), header, rows)
         return
     rows = [
@@ -292,7 +302,7 @@ def _people(comparison: Comparison, caveat: str) -> Iterator[Section]:
 def _confirmation(comparison: Comparison) -> Iterator[Section]:
     if not ((confirmed := comparison.confirmed) and (winner := comparison.winner)):
         return
-    text = f"No job saw {listed(confirmed.subjects)}. "
+    text = f"No job saw {joined(confirmed.subjects, 'or', 24)}. "
     if confirmed.winners == 1:
         text += "Only the winner's predictor was scored on them, so theirs is the score to report."
     else:

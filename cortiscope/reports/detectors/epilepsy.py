@@ -12,19 +12,13 @@ import numpy as np
 
 from cortiscope.detection.epilepsy_findings import EpilepsyFindings
 from cortiscope.detection.results import Detection
-from cortiscope.io.wording import counted, listed, number, p_value, score
+from cortiscope.io.wording import counted, joined, listed, number, p_value, score
 from cortiscope.reports.detectors import epilepsy_figures as figures
 from cortiscope.reports.detectors.contents import DetectorPage
 from cortiscope.reports.detectors.epilepsy_examples import example_section
 from cortiscope.reports.detectors.onset_zone import zone_sections
 from cortiscope.reports.detectors.spread import spread_sections
-from cortiscope.reports.parts.page import (
-    RESEARCH_AID,
-    Fact,
-    Facts,
-    Section,
-    configuration,
-)
+from cortiscope.reports.parts.page import RESEARCH_AID, Fact, Facts, Section, configuration
 from features.epilepsy import sites
 from features.epilepsy.backgrounds import LOUD_RATIO, PROMINENT_RATIO
 from features.epilepsy.coupling import WAVES, modes
@@ -69,15 +63,16 @@ def page(detection: Detection) -> DetectorPage:
 
 def _facts(findings: EpilepsyFindings) -> Facts:
     method = "Spikes are found on each channel by their shape, against that channel's background."
+    checks = "The detector was checked on simulated signals, and not against clinicians' marks."
     if isinstance(findings.method, HfoMethod):
         method = (
             "Bursts of high frequency are found on each channel, and told from the ringing of "
             "sharp transients by their shape on a map of time and frequency."
         )
+        checks += " In real signal, it missed most of the ripples that another detector marked."
     return {
         Fact.METHOD: method,
-        Fact.VALIDATION: "The detector was checked on simulated signals, and has not been compared "
-        "with clinicians' marks. Look at the examples before you trust a rate.",
+        Fact.VALIDATION: f"{checks} Look at the examples before you trust a rate.",
     }
 
 
@@ -124,7 +119,7 @@ def _sites(findings: EpilepsyFindings) -> Section:
     if ranges := [
         f"{key} from {low:g} to {high:g}" for key, (low, high) in criteria.ranges.items()
     ]:
-        text += f" Only events with {' and '.join(ranges)} count."
+        text += f" Only events with {joined(ranges)} count."
     rows = []
     doubts = dict.fromkeys(findings.pulsing, "Periodic, and may be the ECG")
     for name, selection in chosen.items():
@@ -135,7 +130,7 @@ def _sites(findings: EpilepsyFindings) -> Section:
         ]
     if not rows:
         text += " No site meets them."
-    text += " --criteria sets your own."
+    text += " To set other criteria, use --criteria."
     header = ["Channel", "Site", "Events", "Events a minute (95% interval)"]
     return Section(title, text, header=header, rows=rows)
 
@@ -192,7 +187,7 @@ def _coupling(census: Census) -> list[Section]:
         }
         for name, phases in groups.items():
             clusters = modes(phases)
-            means = " and ".join(f"{round(mean) % 360}°" for mean in clusters.means) or "none"
+            means = joined(f"{round(mean) % 360}°" for mean in clusters.means) or "none"
             tests = p_value(clusters.rayleigh), p_value(clusters.kuiper)
             rows.append([wave.capitalize(), name, f"{len(phases):,}", means, *tests])
     title = "At what phase of slower waves do ripples occur?"
@@ -228,7 +223,7 @@ def _ripple_band(findings: EpilepsyFindings) -> list[Section]:
         [channel, number(rms), score(relative, form=".1f"), f"{hump:.1f}"]
         for channel, rms, relative, hump, _ in band[band["continuous"]].itertuples(index=False)
     ]
-    header = ["Continuous", "RMS (µV)", "Times the median channel", "Hump"]
+    header = ["Continuous channel", "RMS (µV)", "Times the median channel", "Hump"]
     text += "" if rows else " No channel is continuous."
     title = "Does any channel ripple throughout?"
     return [Section(title, text, [figures.ripple_band(band)], header, rows)]

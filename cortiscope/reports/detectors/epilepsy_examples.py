@@ -9,17 +9,8 @@ from matplotlib.ticker import NullFormatter
 
 from cortiscope.detection.epilepsy_findings import EpilepsyFindings
 from cortiscope.io.colours import COLOURS
-from cortiscope.reports.parts.drawing import (
-    CHANCE,
-    MODEL,
-    as_picture,
-    figure,
-    shorten,
-)
-from cortiscope.reports.parts.page import (
-    Picture,
-    Section,
-)
+from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, shorten
+from cortiscope.reports.parts.page import Picture, Section
 from features import quality
 from features.arrays import Array
 from features.epilepsy.candidates import Candidate, Wavelets, analytic

@@ -97,7 +97,7 @@ def _curve(scores: MarkScores) -> Section:
         "before you use it or report its score."
     )
     rows = [
-        [f"{threshold:g}{' (used)' * (threshold == used)}", *_cells(counts)]
+        [f"{threshold:g} (used)" if threshold == used else f"{threshold:g}", *_cells(counts)]
         for threshold, counts in curve.items()
     ]
     pictures = [_scores_by_threshold(curve, used)]

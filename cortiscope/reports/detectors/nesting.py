@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cortiscope.io.wording import p_value
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, shorten
 from cortiscope.reports.parts.page import Section
 from decoders.statistics.significance import ALPHA
 from features.arrays import Array
+from features.epilepsy.coupling import rayleigh
 from features.oscillations.descriptors import OVERALL, Bands, in_band
 
 _MIN_EVENTS = 20
@@ -31,9 +33,7 @@ class _Nesting(NamedTuple):
 
     @property
     def p(self) -> float:
-        """Rayleigh's test, by Zar's approximation."""
-        n, length = len(self.phases), len(self.phases) * abs(self.mean)
-        return float(np.exp(np.sqrt(1 + 4 * n + 4 * (n**2 - length**2)) - 1 - 2 * n))
+        return rayleigh(self.phases)
 
 
 def nested_events(events: pd.DataFrame, bands: Bands) -> list[Section]:
@@ -64,13 +64,13 @@ def nested_events(events: pd.DataFrame, bands: Bands) -> list[Section]:
             group.name,
             f"{len(group.phases):,}",
             f"{group.slow_frequency:.3g}",
-            f"{np.angle(group.mean, deg=True) % 360:.0f}",
+            f"{round(np.angle(group.mean, deg=True)) % 360}",
             f"{abs(group.mean):.2f}",
-            f"{p:.3f}" if p >= 0.001 else "< 0.001",
+            p_value(p),
         )
         for group, p in zip(groups[:_MAX_ROWS], corrected, strict=False)
     ]
-    header = ("Channel and band", "Events", "Slower rhythm (Hz)", "Mean phase", "Clustering", "p")
+    header = ("Channel and band", "Events", "Slower rhythm (Hz)", "Phase (°)", "Clustering", "p")
     title = "Are fast events phase-locked to a slower rhythm?"
     return [Section(title, text, [_phase_figure(groups[:_MAX_PANELS])], header=header, rows=rows)]
 

@@ -9,16 +9,8 @@ from scipy import stats
 from cortiscope.detection.epilepsy_findings import EpilepsyFindings
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import counted, listed, number, p_value, score
-from cortiscope.reports.parts.drawing import (
-    CHANCE,
-    FLAGGED,
-    MODEL,
-    as_picture,
-    figure,
-)
-from cortiscope.reports.parts.page import (
-    Section,
-)
+from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, MODEL, as_picture, figure
+from cortiscope.reports.parts.page import Section
 from features.arrays import Array
 from features.epilepsy import sites
 from features.epilepsy.coupling import PEAK_TROUGH, TROUGH_PEAK, WAVES, modes, transitions

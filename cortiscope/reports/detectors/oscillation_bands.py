@@ -76,13 +76,8 @@ def band_totals(events: EventStore, channels: Sequence[str], bands: Bands) -> Ba
 
 
 def band_sections(detection: Detection, totals: BandTotals) -> list[Section]:
-    signals, method, searched = (
-        detection.signals,
-        detection.details.method,
-        detection.search.seconds,
-    )
-    events = totals.sample
-    bands, count = bands_within(method.band), len(signals.names)
+    signals, searched, events = detection.signals, detection.search.seconds, totals.sample
+    bands, count = bands_within(detection.details.method.band), len(signals.names)
     rows = pd.Index(signals.names).get_indexer(events["channel"])
     columns = {name: events[name].to_numpy() for name in ("onset", *MEASURES.values())}
     seconds = np.maximum(searched, 1e-9)
@@ -126,7 +121,7 @@ def band_sections(detection: Detection, totals: BandTotals) -> list[Section]:
     return [
         *sections,
         Section(
-            "Where are they?",
+            "On which channels are the oscillations?",
             text,
             [_band_maps(maps, layout, [channel.unit for channel in channels])],
         ),

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from cortiscope.io.colours import COLOURS
 from cortiscope.io.events import annotated_events
 from cortiscope.io.wording import counted
 from cortiscope.reports.detectors.contents import DetectorPage
+from cortiscope.reports.detectors.examples import Example, example_events
 from cortiscope.reports.detectors.nesting import nested_events
 from cortiscope.reports.detectors.oscillation_bands import BandTotals, band_sections, band_totals
 from cortiscope.reports.detectors.stimuli import stimulus_section
@@ -22,10 +22,7 @@ from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, 
 from cortiscope.reports.parts.page import Fact, Section, configuration
 from features import quality
 from features.arrays import Array, evenly
-from features.oscillations.descriptors import (
-    OVERALL,
-    bands_within,
-)
+from features.oscillations.descriptors import OVERALL, bands_within
 from features.oscillations.peaks import PERIOD_BINS, PeakMethod, PeakStream, default_band
 from features.oscillations.spectrogram import spectrogram
 
@@ -57,13 +54,6 @@ _ARTEFACTS = {
 _HISTOGRAM_BINS = 36
 
 
-class _OscillationExample(NamedTuple):
-    times: Array
-    signal: Array
-    unit: str
-    event: pd.Series
-
-
 def page(detection: Detection) -> DetectorPage:
     signals, searched = detection.signals, detection.search.seconds
     method, events, min_duration, stimuli = detection.details
@@ -76,7 +66,7 @@ def page(detection: Detection) -> DetectorPage:
                 "What do the oscillations look like?",
                 "The raw signal, with each event shaded. The strongest and a typical one are shown "
                 "for the bands that fill most time.",
-                [_example_figure(_examples(detection, totals))],
+                [example_events(_examples(detection, totals))],
             ),
             Section(
                 "What are the oscillations' frequencies and durations?",
@@ -104,7 +94,7 @@ def page(detection: Detection) -> DetectorPage:
     return DetectorPage(title, sections, facts | _ARTEFACTS)
 
 
-def _examples(detection: Detection, totals: BandTotals) -> list[_OscillationExample]:
+def _examples(detection: Detection, totals: BandTotals) -> list[Example]:
     signals, events = detection.signals, pd.concat([totals.sample, totals.strongest])
     events = events[~events.index.duplicated()]
     chosen: dict[int, None] = {}
@@ -124,8 +114,11 @@ def _examples(detection: Detection, totals: BandTotals) -> list[_OscillationExam
         row, margin = signals.names.index(event["channel"]), 4 / event["frequency"]
         signal, start = signals.pick([row]), event["onset"] - margin
         stop = min(event["offset"], event["onset"] + _EXAMPLE_CYCLES / event["frequency"]) + margin
-        times, (x,) = signal.traces(start, stop)
-        examples.append(_OscillationExample(times, x, signal.unit_of(0), event))
+        title = (
+            f"Channel {shorten(event['channel'], 16)}: {event['frequency']:.3g} Hz, "
+            f"{event['cycles']:.0f} cycles"
+        )
+        examples.append(Example(title, signal, (event["onset"], event["offset"]), (start, stop)))
     return examples
 
 
@@ -135,17 +128,15 @@ def _single_peaks(detection: Detection) -> list[Section]:
         searched_rows[evenly(len(searched_rows), _PROBED_CHANNELS)].tolist()
     )
     segment = max(probed.electrodes.source.segments, key=lambda run: run.stop - run.first)
-    sfreq, length = detection.details.method.sfreq, segment.stop - segment.first
+    method, length = detection.details.method, segment.stop - segment.first
+    sfreq = method.sfreq
     size, block = min(round(_PROBE_SECONDS * sfreq), length), quality.block_length(sfreq)
-    low = max(min(detection.details.method.band[0], 1.0), PeakMethod.CYCLES * sfreq / size)
-    high = min(max(detection.details.method.band[1], default_band(sfreq)[1]), sfreq / 4)
+    low = max(min(method.band[0], 1.0), PeakMethod.CYCLES * sfreq / size)
+    high = min(max(method.band[1], default_band(sfreq)[1]), sfreq / 4)
     if high < 2 * low:
         return []
-    method = (
-        detection.details.method
-        if isinstance(detection.details.method, PeakMethod)
-        else PeakMethod(sfreq, (low, high), published=detection.details.method.published)
-    )
+    if not isinstance(method, PeakMethod):
+        method = PeakMethod(sfreq, (low, high), published=method.published)
     stream = PeakStream(replace(method, band=(low, high)), len(probed.names), count_peaks=True)
     spectra = []
     firsts = size * np.arange(length // size)
@@ -163,34 +154,15 @@ def _single_peaks(detection: Detection) -> list[Section]:
     if not spectra:
         return []
     text = (
-        "Every single peak, before any grouping, by the period that its width implies. Each "
-        "counts for its period, whatever its height, so a small fast rhythm is visible here even "
-        "if the spectrum hides it, and noise gives a flat histogram. This is from "
+        "The left panel counts the signal's single peaks by the period that their width implies, "
+        "before they are grouped into events. Height plays no part, so a small fast rhythm shows "
+        "even if the spectrum on the right hides it. Noise gives a flat histogram. This is from "
         f"{len(firsts) * size / sfreq:.4g} s of {counted(len(probed.names), 'channel')}."
     )
     picture = _single_peak_figure(
         stream.single_peaks, spectrum.freqs, np.mean(spectra, axis=0), (low, high)
     )
     return [Section("Which periods do single peaks have?", text, [picture])]
-
-
-@as_picture("Example events on the raw signal")
-def _example_figure(shown: Sequence[_OscillationExample]) -> Figure:
-    down = -(-len(shown) // 2)
-    fig = figure(0.3 + 1.75 * down)
-    for place, (times, signal, unit, event) in enumerate(shown):
-        axes = fig.add_subplot(down, min(len(shown), 2), place + 1)
-        axes.axvspan(event["onset"], event["offset"], color=COLOURS[1], alpha=0.25, linewidth=0)
-        axes.plot(times, signal, color=CHANCE, linewidth=0.7)
-        title = (
-            f"Channel {shorten(event['channel'], 16)}: {event['frequency']:.3g} Hz, "
-            f"{event['cycles']:.0f} cycles"
-        )
-        axes.set(title=title, ylabel=shorten(unit), xlim=(times[0], times[-1]))
-        axes.ticklabel_format(axis="x", useOffset=False)
-        axes.locator_params(axis="x", nbins=5)
-        axes.set_xlabel("Time (s)" if place >= len(shown) - 2 else "")
-    return fig
 
 
 @as_picture("Histograms of the events' frequency and duration")

@@ -1,6 +1,7 @@
 """The page of `cortiscope detect networks`: which form in a seizure, and which is first."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from matplotlib.colors import to_rgb
@@ -9,13 +10,20 @@ from matplotlib.figure import Figure
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import listed
 from cortiscope.reports.parts.drawing import BASELINE, CHANCE, as_picture, figure, shorten
-from cortiscope.reports.parts.page import RESEARCH_AID, Fact, Section, configuration, render
+from cortiscope.reports.parts.page import (
+    RESEARCH_AID,
+    Fact,
+    Section,
+    configuration,
+    render,
+    without_folder,
+)
 from features.arrays import Array, evenly
 from features.epilepsy.networks import Seizure
 
 _FACTS = {
-    Fact.METHOD: "A network is a set of channels whose phase locking rises together. The first one "
-    "may lie beyond the electrodes.",
+    Fact.METHOD: "A network is a set of channels whose phase locking rises together. The earliest "
+    "network may lie beyond the electrodes.",
     Fact.VALIDATION: "The method is designed from a published outline, and checked only on "
     "simulated seizures.",
     Fact.ARTEFACTS: "Not checked. Any shared rhythm, such as alpha or a spindle, can form a "
@@ -28,7 +36,7 @@ _TRACE_MARGIN_SECONDS = 5.0
 
 
 def network_report(
-    seizure: Seizure, x: Array, sfreq: float, start: float, name: str, notes: Sequence[str]
+    seizure: Seizure, x: Array, sfreq: float, start: float, path: str, notes: Sequence[str]
 ) -> str:
     """`x` holds the signals that were analysed, from `start` seconds."""
     text = (
@@ -48,7 +56,7 @@ def network_report(
             _members(seizure),
             Section(
                 "What does the signal look like as the first network starts?",
-                "Its channels are in colour, each scaled to its own range.",
+                "The first network's channels are in colour. Each is scaled to its own range.",
                 [_traces(seizure, x, sfreq, start)],
             ),
         ]
@@ -60,7 +68,8 @@ def network_report(
         "channels": ", ".join(map(str, seizure.names)),
     }
     sections.append(configuration(settings))
-    title = f"Seizure networks in {name}"
+    title = f"Seizure networks in {Path(path).name}"
+    notes = without_folder(notes, path)
     return render(title, seizure.finding, [RESEARCH_AID], notes, sections, _FACTS)
 
 

@@ -1,8 +1,7 @@
 """The page of `cortiscope detect spindles`: what they are like, and how they ride slow waves."""
 
-from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,9 @@ from matplotlib.figure import Figure
 
 from cortiscope.detection.results import Detection
 from cortiscope.detection.spindles import SpindleSettings
-from cortiscope.io.colours import COLOURS
 from cortiscope.io.wording import counted, number, p_value, score
 from cortiscope.reports.detectors.contents import DetectorPage
+from cortiscope.reports.detectors.examples import Example, example_events
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
@@ -44,12 +43,6 @@ _MIN_PHASES = 10
 _PHASE_BINS = 12
 
 
-class _Example(NamedTuple):
-    times: Array
-    signal: Array
-    spindle: pd.Series
-
-
 def page(detection: Detection) -> DetectorPage:
     method: SpindleMethod = detection.details
     least_slow = cast(SpindleSettings, detection.settings).min_slow_amplitude
@@ -58,13 +51,13 @@ def page(detection: Detection) -> DetectorPage:
     if len(spindles) and detection.hypnogram is None:  # The section on stages shows it otherwise.
         text = "The density in the time that was searched, as a mean over the channels."
         picture = _density_over_time(detection, spindles["onset"].to_numpy())
-        sections.append(Section("When do the events occur?", text, [picture]))
+        sections.append(Section("When do the spindles occur?", text, [picture]))
     if len(spindles):
         sections += [
             Section(
                 "What do the spindles look like?",
                 "The raw signal with the spindle shaded, from the clearest to the faintest.",
-                [_spindle_examples(_examples(detection, spindles))],
+                [example_events(_examples(detection, spindles))],
             ),
             Section(
                 "What are the spindles' frequencies, durations and amplitudes?",
@@ -82,17 +75,20 @@ def page(detection: Detection) -> DetectorPage:
     return DetectorPage(title, sections, _FACTS, badges)
 
 
-def _examples(detection: Detection, spindles: pd.DataFrame) -> list[_Example]:
+def _examples(detection: Detection, spindles: pd.DataFrame) -> list[Example]:
     ranked = spindles.sort_values("score")
     places = dict.fromkeys(int(share * len(ranked)) for share in _EXAMPLE_QUANTILES)
     examples = []
     for _, spindle in ranked.iloc[list(places)].iterrows():
         signal = detection.signals.pick([detection.signals.names.index(spindle["channel"])])
-        middle = spindle["onset"] + spindle["duration"] / 2
-        times, (x,) = signal.traces(
-            middle - _EXAMPLE_REACH_SECONDS, middle + _EXAMPLE_REACH_SECONDS
+        onset, end = spindle["onset"], spindle["onset"] + spindle["duration"]
+        middle = (onset + end) / 2
+        shown = middle - _EXAMPLE_REACH_SECONDS, middle + _EXAMPLE_REACH_SECONDS
+        title = (
+            f"{shorten(spindle['channel'], 14)}: {spindle['frequency']:.1f} Hz, "
+            f"{number(spindle['amplitude'], signal.unit_of(0))}, score {spindle['score']:.1f} dB"
         )
-        examples.append(_Example(times, x, spindle))
+        examples.append(Example(title, signal, (onset, end), shown))
     return examples
 
 
@@ -164,26 +160,6 @@ def _density_over_time(detection: Detection, onsets: Array) -> Figure:
     axes.bar(edges[:-1] / unit, density, np.diff(edges) / unit, align="edge", color=MODEL)
     axes.set(xlabel=f"Time ({unit_name})", ylabel="Spindles a minute", xlim=(0, duration / unit))
     tabulate(axes, {"Onset (s)": edges[:-1], "Spindles a minute": density})
-    return fig
-
-
-@as_picture("The raw signal of some spindles")
-def _spindle_examples(examples: Sequence[_Example]) -> Figure:
-    across = min(len(examples), 2)
-    down = -(-len(examples) // across)
-    fig = figure(0.3 + 1.75 * down)
-    for place, (times, signal, spindle) in enumerate(examples):
-        axes = fig.add_subplot(down, across, place + 1)
-        span = spindle["onset"], spindle["onset"] + spindle["duration"]
-        axes.axvspan(*span, color=COLOURS[1], alpha=0.25, linewidth=0)
-        axes.plot(times, signal, color=CHANCE, linewidth=0.7)
-        title = (
-            f"{shorten(spindle['channel'], 14)}: {spindle['frequency']:.1f} Hz, "
-            f"{number(spindle['amplitude'], 'µV')}, score {spindle['score']:.1f} dB"
-        )
-        axes.set(title=title, ylabel="µV", xlim=(times[0], times[-1]))
-        axes.ticklabel_format(axis="x", useOffset=False)
-        axes.set_xlabel("Time (s)" if place >= len(examples) - across else "")
     return fig
 
 

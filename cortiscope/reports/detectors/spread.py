@@ -14,9 +14,7 @@ from cortiscope.reports.parts.drawing import (
     figure,
     shorten,
 )
-from cortiscope.reports.parts.page import (
-    Section,
-)
+from cortiscope.reports.parts.page import Section
 from features.epilepsy.spread import SpikeSpread, spike_spread
 
 _TITLE = "How do the spikes spread?"

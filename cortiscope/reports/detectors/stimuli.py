@@ -29,12 +29,12 @@ def stimulus_section(detection: Detection, stimuli: Sequence[Event]) -> Section:
         (name for name in times if len(times[name]) > 1), key=lambda name: -len(times[name])
     )
     if not kinds:
-        text = "The recording marks no repeated stimulus. --stimuli takes an events file."
+        text = "The recording marks no repeated stimulus. Give a file of them with --stimuli."
         return Section(title, text, folded=True)
     shown = {name: np.sort(times[name]) for name in sorted(kinds[:_MAX_KINDS])}
     text = (
-        "Events of all channels, against each kind of annotation or trigger. The dotted line is "
-        "the mean rate."
+        "Each panel times the events of all channels from one kind of annotation or trigger. The "
+        "dotted line is the mean rate."
     )
     if len(kinds) > len(shown):
         text += f" These are the commonest {len(shown)} of {len(kinds)} kinds."

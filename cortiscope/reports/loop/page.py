@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cortiscope.io.colours import COLOURS
-from cortiscope.io.wording import counted, listed, number
+from cortiscope.io.wording import UNDEFINED, counted, joined, listed, number
 from cortiscope.live.loop.experiment import Experiment, RunningRule
 from cortiscope.live.loop.measures import StateProbability
 from cortiscope.live.loop.peak_rule import PeakTrigger
@@ -30,7 +30,7 @@ from cortiscope.reports.parts.drawing import (
     time_panels,
     time_unit,
 )
-from cortiscope.reports.parts.page import Section, configuration, render
+from cortiscope.reports.parts.page import Section, configuration, render, without_folder
 from features.arrays import Array, evenly
 from features.rhythm.hindsight import AnalyticSignal
 
@@ -78,7 +78,7 @@ class _Track(NamedTuple):
 def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
     protocol, recording = experiment.protocol, experiment.recording
     rules = experiment.rules
-    notes = list(dict.fromkeys([*experiment.notes, *notes]))
+    notes = list(dict.fromkeys(without_folder([*experiment.notes, *notes], recording.name)))
     title = f"{protocol.settings.name or protocol.path.stem} on {Path(recording.name).name}"
     badges = _badges(experiment)
     source = configuration(protocol.text, "The protocol, as it was read.")
@@ -105,10 +105,8 @@ def loop_report(experiment: Experiment, notes: Sequence[str]) -> str:
     findings = [result.finding for result in achieved if result.finding][:_MAX_FINDINGS]
     opening = f"The rules gave {counted(count, 'marker')} in {experiment.seconds:,.0f} s."
     if np.isfinite(end := protocol.stages[-1].stop) and not experiment.finished:
-        notes = [
-            f"It ended after {experiment.seconds:,.0f} of the protocol's {end:,.0f} s.",
-            *notes,
-        ]
+        early = f"The session ended after {experiment.seconds:,.0f} of the protocol's {end:,.0f} s."
+        notes.insert(0, early)
     return render(title, " ".join([opening, *findings]), badges, notes, sections)
 
 
@@ -170,7 +168,7 @@ def _session(
 
 def _track(name: str, rule: RunningRule, courses: Mapping[str, AnalyticSignal]) -> _Track:
     times, values = np.array(rule.times), np.array(rule.values)
-    onsets = np.array([marker.onset for marker in rule.limiter.markers])
+    onsets = statistics.marker_onsets(rule)
     if isinstance(rule, RegimenSelector):
         pathological = np.array([marker.value > 0.5 for marker in rule.limiter.markers], dtype=bool)
         upper, lower = rule.settings.pathological, rule.settings.physiological
@@ -210,7 +208,7 @@ def _silences(rules: Rules, sfreq: float) -> Section:
             cells = (
                 f"{samples[status] / sfreq:,.1f} s ({samples[status] / samples.sum():.0%})"
                 if samples[status]
-                else "–"
+                else UNDEFINED
                 for samples in counts
             )
             rows.append([reason, *cells])
@@ -222,7 +220,7 @@ def _silences(rules: Rules, sfreq: float) -> Section:
         "still wait for its phase or for an event. Gaps in the stream are not counted."
     )
     if faulty:
-        text += f" During the session, faults were on {listed(faulty, 8)}."
+        text += f" During the session, faults were on {joined(faulty, most=8)}."
     return Section("Why were the rules silent?", text, header=["", *rules], rows=rows)
 
 
@@ -275,9 +273,8 @@ def _session_figure(
             )
         finite = np.isfinite(track.values)
         counts = np.histogram(track.times[finite], edges)[0]
-        sums = np.histogram(track.times[finite], edges, weights=track.values[finite].astype(float))[
-            0
-        ]
+        values = track.values[finite].astype(float)
+        sums = np.histogram(track.times[finite], edges, weights=values)[0]
         poor = np.histogram(track.times[~finite], edges)[0] > counts
         shade_unusable(axes, edges / seconds, poor, linewidth=0)
         means = sums / np.where(counts, counts, np.nan)

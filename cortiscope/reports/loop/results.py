@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cortiscope.io.wording import counted, listed, number
+from cortiscope.io.wording import counted, joined, number
 from cortiscope.live.loop.peak_rule import PeakTrigger
 from cortiscope.live.loop.protocol import ProtocolStage
 from cortiscope.live.loop.rhythm import Rhythm
@@ -31,6 +31,7 @@ from features.rhythm.hindsight import AnalyticSignal
 _LEGEND_NOTE = (
     "Circles are blocks with rules, the dotted line is the baseline, and bars are 95% intervals."
 )
+_NO_TRIGGER = "The rule gave no trigger in usable signal, so this cannot be measured."
 _MAX_NAMED = 16
 
 
@@ -51,8 +52,9 @@ def learning(
     """`course` is that of the rule's signal, if it follows one."""
     settings, name, unit = rule.settings, rule.limiter.name, rule.measure.unit
     times, values = np.array(rule.times), np.array(rule.values)
-    beyond = (values >= (rule.threshold or np.nan)) == (settings.direction == "up")
-    beyond = np.where(np.isnan(values), np.nan, 100.0 * beyond)
+    excess = values - (np.nan if rule.threshold is None else rule.threshold)
+    beyond = (excess >= 0) == (settings.direction == "up")
+    beyond = np.where(np.isnan(excess), np.nan, 100.0 * beyond)
     followed = (course.times, np.abs(course.values)) if course else (times, values)
     means = [statistics.mean_within(*followed, stage) for stage in stages]
     shares = [statistics.mean_within(times, beyond, stage) for stage in stages]
@@ -86,9 +88,9 @@ def learning(
         ),
         _Curve("Rewards", "a minute", rates),
     ]
-    aim = "more" if settings.direction == "up" else "less"
+    aim = "raise" if settings.direction == "up" else "lower"
     text = (
-        f"{finding} The aim was {aim}. The change is along "
+        f"{finding} The aim was to {aim} it. The change is along "
         "a straight line from the first block with feedback to the last. Drowsiness and time move "
         f"rhythms too, so only a control group can show that feedback was the cause. "
         f"{_LEGEND_NOTE} {_delay(rule, course)}"
@@ -138,12 +140,7 @@ def phase_accuracy(rule: PhaseTrigger, course: AnalyticSignal, caveat: str) -> R
     title, ages = f"Which phase did {name} really hit?", np.array(rule.limiter.ages)
     hit = {f"{1000 * latency:g} ms after the marker": statistics.phases_hit(rule, course, latency)}
     if not len(planned := next(iter(hit.values()))):
-        return RuleResult(
-            "",
-            Section(
-                title, "The rule gave no trigger in usable signal, so this cannot be measured."
-            ),
-        )
+        return RuleResult("", Section(title, _NO_TRIGGER))
     if not latency:
         hit = {"At the marker": planned}
     text = "The true phase is from a filter that sees both sides of each trigger. "
@@ -174,12 +171,7 @@ def envelope_accuracy(rule: LevelMonitor, rhythm: Rhythm, course: AnalyticSignal
     name, settings = rule.limiter.name, rule.settings
     title = f"Was the envelope really past the threshold when {name} fired?"
     if not len(correct := statistics.threshold_truly_passed(rule, rhythm, course)):
-        return RuleResult(
-            "",
-            Section(
-                title, "The rule gave no trigger in usable signal, so this cannot be measured."
-            ),
-        )
+        return RuleResult("", Section(title, _NO_TRIGGER))
     level = f"percentile {settings.percentile:g}" if settings.percentile else "threshold"
     finding = (
         f"At {correct.mean():.0%} of {counted(len(correct), 'trigger')} of {name}, the true "
@@ -193,7 +185,7 @@ def alerts(name: str, rule: LevelMonitor) -> RuleResult:
     finding = f"The unvalidated alert {name} " + (
         f"was raised {counted(len(onsets), 'time')}." if onsets else "was never raised."
     )
-    when = f"At {listed(onsets, 12)}. " if onsets else ""
+    when = f"At {joined(onsets, most=12)}. " if onsets else ""
     text = (
         "Nobody has measured how often it is wrong, or what it misses. It is also silent on bad "
         "signal, so its silence does not mean that all was well."
@@ -243,7 +235,7 @@ def regimen_choices(name: str, rule: RegimenSelector) -> RuleResult:
         f"{settings.physiological} {counted(enhanced, 'time')}.",
         Section(
             f"Which regimen did {name} choose, and where?",
-            text if rows else "It found no ripple.",
+            text if rows else "The rule found no ripple.",
             header=("Channel", "Events", "Probability", *columns.values()),
             rows=rows,
         ),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from cortiscope.live.loop.experiment import RunningRule
 from cortiscope.live.loop.protocol import ProtocolStage
 from cortiscope.live.loop.rhythm import Rhythm
 from cortiscope.live.loop.rules import LevelMonitor
@@ -125,7 +126,7 @@ def burst_summaries(
     return summaries
 
 
-def marker_onsets(rule: LevelMonitor) -> Array:
+def marker_onsets(rule: RunningRule) -> Array:
     return np.array([marker.onset for marker in rule.limiter.markers])
 
 

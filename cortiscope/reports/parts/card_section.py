@@ -7,6 +7,7 @@ from cortiscope.io.wording import (
     MEMBER_NAMES,
     SCORE_NAMES,
     by_unit,
+    capitalised,
     conditions,
     counted,
     joined,
@@ -133,17 +134,17 @@ def _facts(predictor: Predictor) -> Facts:
 def _method(predictor: Predictor) -> str:
     members, samplings = predictor.decoder.members, predictor.pipeline.samplings
     if len(members) == 1:
-        return members[0].description[:1].upper() + members[0].description[1:]
+        return capitalised(members[0].description)
     if members[0].name in MEMBER_NAMES:
         shares = sorted(
             zip(predictor.decoder.weights, (member.name for member in members), strict=True)
         )
         named = (f"{MEMBER_NAMES.get(name, name)} {weight:.0%}" for weight, name in shares[::-1])
         which = "earlier and later" if predictor.decoder.looks_ahead else "earlier"
-        context = f", with {which} windows as context" * any(member.has_state for member in members)
-        return (
-            f"A weighted mean ({'; '.join(named)}) up to {samplings[0].max_frequency:g} Hz{context}"
-        )
+        text = f"A weighted mean ({'; '.join(named)}) up to {samplings[0].max_frequency:g} Hz"
+        if any(member.has_state for member in members):
+            text += f", with {which} windows as context"
+        return text
     return "The weighted mean of: " + "; ".join(
         f"{member.description} ({weight:.0%}, at {samplings[member.sampling].sfreq:g} Hz, up to "
         f"{samplings[member.sampling].max_frequency:g} Hz)"
@@ -205,8 +206,10 @@ def _positive(predictor: Predictor) -> str:
     card = predictor.card
     if card.selection or "sensitivity" not in card.scores:
         return card.positive or ""
-    found, spared = (score(card.scores.get(key)) for key in ("sensitivity", "specificity"))
-    return f"{card.positive}, with a sensitivity of {found} and a specificity of {spared}"
+    return (
+        f"{card.positive}, with a sensitivity of {score(card.scores['sensitivity'])} and a "
+        f"specificity of {score(card.scores.get('specificity'))}"
+    )
 
 
 def _event_scores(card: Card, name: str, opening: str) -> list[str]:
@@ -224,15 +227,16 @@ def _event_scores(card: Card, name: str, opening: str) -> list[str]:
 
 
 def _episodes(predictor: Predictor) -> str:
-    card, rule, sentences = predictor.card, predictor.episode_rule, []
-    if rule is None:
+    if (rule := predictor.episode_rule) is None:
         return ""
+    card, sentences = predictor.card, []
     for label, threshold, least in zip(
         rule.labels, rule.thresholds, rule.min_durations, strict=True
     ):
         name = predictor.classes[label]
         how = "the predicted class" if threshold is None else f"a threshold of {threshold:.6g}"
-        sentences.append(f"An episode of {name} takes {how}{f' for {least:g} s' * (least > 0)}.")
+        lasting = f" for {least:g} s" if least else ""
+        sentences.append(f"An episode of {name} takes {how}{lasting}.")
         sentences += _event_scores(card, name, "By event")
     sentences += _event_scores(card, ANY_CLASS_NAME, "For an episode of any class")
     if card.adaptation:
@@ -251,7 +255,10 @@ def _probabilities(predictor: Predictor) -> str:
     text = f"Calibrated {source}. They take the classes"
     if shares := predictor.decoder.prevalence:
         named = (f"{name} {p:.0%}" for name, p in zip(predictor.classes, shares, strict=True))
-        return f"{text} to be as common as {listed(named, 12)}; the prediction counts them equally"
+        return (
+            f"{text} to be as common as in training ({listed(named, 12)}), though the predicted "
+            "class is chosen as if they were equally common"
+        )
     return f"{text} to be equally common"
 
 
@@ -260,13 +267,13 @@ def _reference(pipeline: Pipeline) -> str:
         return "as recorded"
     if pipeline.reference == pipeline.referenced:
         return "average"
-    return f"the mean of {listed(pipeline.reference, 4)}"
+    return f"the mean of {joined(pipeline.reference, most=4)}"
 
 
 def _signal(pipeline: Pipeline) -> str:
     filters = [f"high-pass at {pipeline.highpass:g} Hz"] if pipeline.highpass else []
     if pipeline.notch:
-        filters.append(f"notches at {' and '.join(f'{hz:g}' for hz in pipeline.notch)} Hz")
+        filters.append(f"notches at {joined(f'{hz:g}' for hz in pipeline.notch)} Hz")
     filters += [f"no {low:g} to {high:g} Hz" for low, high in pipeline.stop_bands]
     return (
         f"Windows of {pipeline.window:g} s every {pipeline.hop:g} s, at {pipeline.sfreq:g} Hz, "
@@ -278,5 +285,5 @@ def _smoothing(predictor: Predictor) -> str:
     if predictor.smoother is None:
         return ""
     pairs = zip(predictor.classes, predictor.smoother.dwell, strict=True)
-    visits = listed(f"{seconds:,.0f} s of {name}" for name, seconds in pairs)
+    visits = joined(f"{seconds:,.0f} s of {name}" for name, seconds in pairs)
     return f"By past windows alone. It expects visits of about {visits}"

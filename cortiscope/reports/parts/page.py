@@ -32,6 +32,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 
 from cortiscope.io.installation import __version__
 from cortiscope.io.wording import UNDEFINED
@@ -56,6 +57,10 @@ _TEMPLATES = Environment(
 # In a style sheet, HTML's escapes mean nothing, and a file's name could end its string.
 _TEMPLATES.filters["css_text"] = lambda text: re.sub(
     r"[^\w .-]", lambda letter: f"\\{ord(letter[0]):x} ", text
+)
+# A warning is also printed in the terminal, where backticks set a command or a setting apart.
+_TEMPLATES.filters["with_code"] = lambda text: Markup(
+    re.sub(r"(?<![^\s(])`(\S[^`]*)`(?![^\s.,;:)])", r"<code>\1</code>", str(escape(text)))
 )
 
 

@@ -13,6 +13,9 @@ from matplotlib.transforms import Bbox
 
 from features.arrays import Array, evenly
 
+LINE_POINTS = 11.0
+"""From one line of names to the next."""
+_MAX_LINES = 3
 _GAP = 6.0  # points between two titles
 _MIN_LETTERS = 8  # in a line of a wrapped title
 
@@ -53,6 +56,25 @@ def name_stretches(axes: Axes, stretches: Sequence[tuple[float, float, str]]) ->
     for index, place in zip(shown, _apart(middles[shown], widths[shown] / room), strict=True):
         name = stretches[index][2]
         axes.text(place, 1.01, name, ha="center", va="bottom", font=font, transform=axes.transAxes)
+
+
+def name_points(axes: Axes, points: Sequence[tuple[float, str]], height: float) -> int:
+    """Write each (x, name) over that place, and return how many lines that takes.
+
+    The first line is at `height`, as a share of the axes' height. A name that would collide goes a
+    line higher, and is left out if none of `_MAX_LINES` has room.
+    """
+    font, (first, last) = FontProperties(size=9), axes.get_xlim()
+    points_in_a_unit = axes.bbox.width * 72 / axes.figure.dpi / (last - first)
+    ends = np.full(_MAX_LINES, -np.inf)
+    for x, name in sorted(points):
+        reach = (_width(name, font) + _GAP) / 2 / points_in_a_unit
+        if len(free := np.flatnonzero(ends <= x - reach)):
+            ends[free[0]] = x + reach
+            offset = (0, 2 + LINE_POINTS * int(free[0]))
+            where = axes.get_xaxis_transform(), "offset points"
+            axes.annotate(name, (x, height), offset, *where, ha="center", va="bottom", font=font)
+    return int(np.isfinite(ends).sum())
 
 
 def _apart(middles: Array, widths: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cortiscope.io.colours import class_colours
-from cortiscope.io.wording import UNDEFINED, duration, elapsed, printable, time_of_day
+from cortiscope.io.wording import UNDEFINED, duration, elapsed, joined, printable, time_of_day
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.drawing import as_picture, figure, shorten
 from cortiscope.reports.parts.page import Section
@@ -22,6 +22,7 @@ from cortiscope.reports.prediction.traces import (
 )
 
 _MAX_TRACED = 5
+_MAX_DESCRIBED_CLASSES = 5
 _MAX_UNFOLDED_ROWS = 30
 _CONTEXT_SECONDS = 5.0
 _MAX_CONTEXT_SECONDS = 15.0
@@ -41,14 +42,20 @@ def episode_sections(course: PredictionCourse, all_episodes: bool, caveat: str) 
         [
             str(place + 1),
             printable(predictor.classes[episodes.label[index]])
-            + "?" * int(episodes.guessed[index]),
+            + ("?" if episodes.guessed[index] else ""),
             *time_cells(course.recording, episodes.onset[index], episodes.duration[index]),
             UNDEFINED if episodes.guessed[index] else _probability(episodes.probability[index]),
             duration(episodes.unscored[index]) if episodes.unscored[index] else UNDEFINED,
         ]
         for place, index in enumerate(listed)
     ]
-    header = ["No.", "Class", *time_headings(course.recording), "Probability", "Poor or unfamiliar"]
+    header = [
+        "No.",
+        "Class",
+        *time_headings(course.recording),
+        "Probability",
+        "Poor or unfamiliar signal",
+    ]
     text = _describe_rule(predictor)
     if not (all_episodes or predictor.has_background):
         text += " Only those that stand out from the rest of this recording are listed."
@@ -77,19 +84,18 @@ def _describe_rule(predictor: Predictor) -> str:
     rule, window = predictor.episode_decision, duration(predictor.pipeline.window)
     text = "An episode is a run of windows that are predicted as one class."
     for label, least, gap in zip(rule.labels, rule.min_durations, rule.max_gaps, strict=True):
-        clauses = [f"lasts at least {duration(least)}"] * bool(least)
-        clauses += [f"goes on across a pause of up to {duration(gap)}"] * bool(gap)
-        if clauses and len(rule.labels) <= _MAX_TRACED:
-            text += (
-                f" An episode of {printable(predictor.classes[label])} {', and '.join(clauses)}."
-            )
+        clauses = [f"lasts at least {duration(least)}"] if least else []
+        if gap:
+            clauses.append(f"goes on across a pause of up to {duration(gap)}")
+        if clauses and len(rule.labels) <= _MAX_DESCRIBED_CLASSES:
+            text += f" An episode of {printable(predictor.classes[label])} {joined(clauses)}."
     if rule.max_blind:
         text += (
             f" Up to {duration(rule.max_blind)} of poor or unfamiliar signal do not end an episode."
         )
     return (
-        f"{text} Its probability is the mean over those windows. Its onset and end may be off by "
-        f"about a window ({window})."
+        f"{text} An episode's probability is the mean over its windows. Its onset and end may be "
+        f"off by about a window ({window})."
     )
 
 
@@ -110,12 +116,12 @@ def _trace(course: PredictionCourse, index: int, number: int, caveat: str) -> Fi
         read_traces(shown, max(start, 0.0), stop, _HIGH_PASS) for start, stop in spans.values()
     ]
     times, samples = np.hstack([each.times for each in panels]), [each.samples for each in panels]
-    joined, inside = np.nan_to_num(np.hstack(samples)), (times >= onset) & (times <= end)
+    signals, inside = np.nan_to_num(np.hstack(samples)), (times >= onset) & (times <= end)
     # Of many channels, those that change most, or a focal seizure might not be seen.
-    change = (joined * inside).std(axis=1) / ((joined * ~inside).std(axis=1) + 1e-12)
+    change = (signals * inside).std(axis=1) / ((signals * ~inside).std(axis=1) + 1e-12)
     rows = np.sort(np.argsort(-change, kind="stable")[:MAX_TRACES])
     shown = shown.pick(rows.tolist())
-    spacings = spacings_of(shown, joined[rows])
+    spacings = spacings_of(shown, signals[rows])
 
     fig = figure(0.3 + len(panels) * (1.1 + 0.17 * max(len(rows), 6)), caveat)
     name, colour = predictor.classes[label], class_colours(len(predictor.classes))[label]

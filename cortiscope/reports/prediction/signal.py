@@ -87,8 +87,10 @@ def cost_of_repair(card: Card, repaired: Sequence[RepairedElectrode]) -> str:
     change = f"took it from {before} to {score(loss.score)}"
     if loss.changed is not None:
         change = f"changed {share_in_words(loss.changed)} of its answers, and {change}"
-    more = " Here, more was repaired than in any test." * (len(names) > (0 if has_pairs else 2))
-    return f"In its tests, working {loss.description} {change}.{more}"
+    text = f"In the predictor's tests, working {loss.description} {change}."
+    if len(names) > (0 if has_pairs else 2):
+        text += " Here, more was repaired than in any test."
+    return text
 
 
 def _unfamiliar_fact(course: PredictionCourse) -> str:
@@ -147,15 +149,14 @@ def _repair_sections(course: PredictionCourse) -> list[Section]:
     text = "What these electrodes would have recorded was estimated from the others."
     if len(stretches) > MAX_ROWS:
         text += f" These are the first {MAX_ROWS} stretches."
-    header, folded = (
-        [*time_headings(recording), "Electrode", "Why"],
-        len(rows) > _MAX_UNFOLDED_ROWS,
-    )
+    header = [*time_headings(recording), "Electrode", "Why"]
+    folded = len(rows) > _MAX_UNFOLDED_ROWS
     return [Section("What was repaired, and when?", text, [], header, rows, folded=folded)]
 
 
 def time_headings(recording: Recording) -> list[str]:
-    return ["From the start", *["Time of day"] * bool(recording.clock), "Length"]
+    of_day = ["Time of day"] if recording.clock else []
+    return ["From the start", *of_day, "Length"]
 
 
 def time_cells(recording: Recording, onset: float, length: float) -> list[str]:

@@ -79,9 +79,10 @@ def heat_map_sections(course: PredictionCourse, caveat: str) -> list[Section]:
 
 def legend(course: PredictionCourse) -> str:
     marks = course.marks()
-    hatched = ["Hatched stretches are unfamiliar."] if marks[UNFAMILIAR].any() else []
-    grey = marks[POOR].any() or course.recording.gaps
-    return " ".join([*hatched, *["Pale stretches have no usable signal."] * bool(grey)])
+    sentences = ["Hatched stretches are unfamiliar."] if marks[UNFAMILIAR].any() else []
+    if marks[POOR].any() or course.recording.gaps:
+        sentences.append("Pale stretches have no usable signal.")
+    return " ".join(sentences)
 
 
 def panels_over_time(

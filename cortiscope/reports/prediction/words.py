@@ -20,6 +20,7 @@ from cortiscope.reports.parts.drawing import (
     time_unit,
 )
 from cortiscope.reports.parts.page import Section
+from cortiscope.reports.parts.titles import name_points
 from cortiscope.reports.prediction.course import PredictionCourse
 from cortiscope.reports.prediction.timeline import legend, panels_over_time
 from decoders.decisions import Spotter
@@ -27,6 +28,8 @@ from features.arrays import Array
 
 _EXCERPT_SECONDS = 20.0
 _MAX_ROWS = 1000
+_TOP = 1.3
+"""Of the axis of probability, which leaves room for the names of the words."""
 
 
 def word_sections(course: PredictionCourse, transcript: Transcript, caveat: str) -> list[Section]:
@@ -66,13 +69,13 @@ def draw_probabilities(
     for word in range(count):
         axes.plot(times, smooth[:, word], color=colours[word], linewidth=1.2)
     axes.axhline(spotter.threshold, linestyle=":", color=CHANCE)
-    for row in words[words["onset"].between(times[0], times[-1])].to_dict("records"):
+    axes.set(xlim=(times[0], times[-1] + hop), xlabel="Time (s)")
+    axes.set(ylim=(0, _TOP), yticks=[0, 0.5, 1], ylabel="Probability (dotted: threshold)")
+    found = words[words["onset"].between(times[0], times[-1])].to_dict("records")
+    for row in found:
         place = (row["onset"], row[f"p_{row['prediction']}"])
         axes.plot(*place, "x" if np.isnan(row.get("true_onset", 0)) else ".", color=CHANCE)
-        name = shorten(row["prediction"], 10)
-        axes.annotate(name, place, (0, 5), textcoords="offset points", ha="center", size=9)
-    axes.set(ylabel="Probability (dotted: threshold)", ylim=(0, 1.15), xlabel="Time (s)")
-    axes.set_xlim(times[0], times[-1] + hop)
+    name_points(axes, [(row["onset"], shorten(row["prediction"], 10)) for row in found], 1 / _TOP)
 
 
 @as_picture("When each word was found")
@@ -92,10 +95,8 @@ def _first_words(
     windows: pd.DataFrame, words: pd.DataFrame, predictor: Predictor, spotter: Spotter, caveat: str
 ) -> Figure:
     begin = words["onset"].iloc[0] - 2
-    shown, fig = (
-        windows[windows["onset"].between(begin, begin + _EXCERPT_SECONDS)],
-        figure(2.6, caveat),
-    )
+    shown = windows[windows["onset"].between(begin, begin + _EXCERPT_SECONDS)]
+    fig = figure(3.0, caveat)
     probabilities = shown[[f"p_{name}" for name in predictor.classes]].to_numpy()
     axes, onsets, hop = fig.subplots(), shown["onset"].to_numpy(), predictor.pipeline.hop
     draw_probabilities(axes, onsets, probabilities, words, predictor.classes, spotter, hop)

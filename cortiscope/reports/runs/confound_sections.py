@@ -8,7 +8,16 @@ from typing import Any
 
 import yaml
 
-from cortiscope.io.wording import counted, joined, listed, p_value, score, score_name
+from cortiscope.io.wording import (
+    capitalised,
+    counted,
+    joined,
+    listed,
+    p_phrase,
+    p_value,
+    score,
+    score_name,
+)
 from cortiscope.reports.parts.page import Section
 from cortiscope.studies.covariates import FILES
 from cortiscope.training.confound_effects import (
@@ -70,12 +79,11 @@ def confound_sentences(result: LabelResult, groups_differ: bool) -> list[str]:
     rest = [name for name, effect in effects.items() if effect.verdict != INSEPARABLE]
     sentences = [_conclusion(result, name) for name in rest[:_MAX_IN_FINDING]]
     if rest:
-        also = "also " * (len(rest) < len(effects))
+        also = "also " if len(rest) < len(effects) else ""
         names = _joined(result, rest)
         sentences.insert(0, f"Beware: the {_told(result)} is {also}confounded with the {names}.")
     if (doubtful := _doubtful(result.covariates)) and (groups_differ or result.may_be_above_chance):
-        names = joined([*doubtful], "or") if len(doubtful) <= 6 else listed(doubtful, 6)
-        sentences.append(f"A confound with the {names} is not excluded.")
+        sentences.append(f"A confound with the {joined(doubtful, 'or', 6)} is not excluded.")
     return sentences
 
 
@@ -114,7 +122,7 @@ def _imbalance_section(result: LabelResult, test: CovariateTest) -> Section:
     )
     if len(rows) > _MAX_LEVELS:
         text += f" It shows {_MAX_LEVELS} of {len(rows)} levels."
-    header = [name[0].upper() + name[1:], *table.columns]
+    header = [capitalised(name), *table.columns]
     return Section(f"How uneven is the {name}?", text, header=header, rows=rows[:_MAX_LEVELS])
 
 
@@ -155,16 +163,8 @@ def _search_section(result: LabelResult, search: CovariateSearch) -> Section:
     if search.untested:
         text += f" Could not be tested: {listed(search.untested)}."
     if "order" in search.untested:
-        text += " To give the order of a subject's recordings, number them in a column `order`."
-    header = [
-        "Covariate",
-        "From",
-        "Compared",
-        "Association",
-        "p",
-        "Corrected p",
-        "Confound",
-    ] * bool(rows)
+        text += " To give the order of a subject's recordings, number them in a column named order."
+    header = ["Covariate", "From", "Compared", "Association", "p", "Corrected p", "Confound"]
     title = "Could a confound explain the result?"
     return Section(title, text, header=header, rows=rows, leading=bool(effects))
 
@@ -181,11 +181,11 @@ def _effect_section(result: LabelResult, test: CovariateTest, config: str) -> Se
             depends = "depends" if p <= ALPHA else "is not shown to depend"
             sentences.append(
                 f"Given the {known}, the output {depends} on the {what} ({kind} confounder "
-                f"test, p {'=' * (p >= 0.001)} {p_value(p)}; Spisak 2022)."
+                f"test, {p_phrase(p)}; Spisak 2022)."
             )
     table = effect.table
     rows = [[str(level), *map(str, counts)] for level, *counts in table.itertuples()]
-    levels = ", by the share of the time gone by" * (test.covariate.kind == "order")
+    levels = ", by the share of the time gone by" if test.covariate.kind == "order" else ""
     sentences.append(f"The table counts subjects{levels}.")
     if len(rows) > _MAX_LEVELS:
         sentences.append(f"All its {len(rows)} levels are in metrics.json.")
@@ -199,7 +199,7 @@ def _effect_section(result: LabelResult, test: CovariateTest, config: str) -> Se
     return Section(
         f"Does the score rest on the {name}?",
         " ".join(sentences),
-        header=[name[0].upper() + name[1:], *table.columns],
+        header=[capitalised(name), *table.columns],
         rows=rows[:_MAX_LEVELS],
         code="\n".join(commands.values()),
         leading=True,
@@ -228,8 +228,9 @@ def _commands(result: LabelResult, name: str, config: dict[str, Any]) -> Iterato
     effect, number = result.confound_effects[name], result.confounds.index(name) + 1
     held_out, matched = (f"out={folder}_{number}" for folder in ("held_out", "matched"))
     start, split = "cortiscope train --config-name config.yaml", config.get("split", {})
-    fitting = [f"split.{key}=null" for key in ("folds", "training_subjects") if split.get(key)]
-    fitting += ["split.set_aside=null"] * bool(split.get("set_aside"))
+    fitting = [
+        f"split.{key}=null" for key in ("folds", "training_subjects", "set_aside") if split.get(key)
+    ]
     if effect.hold_out and result.cross_validated:
         settings = [f"split.group={_quoted(effect.hold_out)}", *fitting]
         if split.get("set_aside"):
@@ -258,8 +259,8 @@ def _remedy(test: CovariateTest, told: str) -> str:
     if test.covariate.source != FILES:
         return (
             f"If the {name} is only another name for the {told}, or follows from it, list just "
-            "the other columns in `covariates`. Or else add recordings in which the two vary "
-            "independently."
+            "the other columns in the setting covariates. Or else add recordings in which the two "
+            "vary independently."
         )
     if name == "length":
         return "Cut the recordings to one length, with the manifest's columns start and stop."
@@ -267,12 +268,11 @@ def _remedy(test: CovariateTest, told: str) -> str:
 
 
 def _told(result: LabelResult) -> str:
-    return listed(result.names, 3) if result.cohort.examples.continuous else "label"
+    return joined(result.names, most=3) if result.cohort.examples.continuous else "label"
 
 
 def _joined(result: LabelResult, names: Sequence[str]) -> str:
-    *others, last = (_described(result, name) for name in names)
-    return f"{listed(others, 8)} and {last}" if others else last
+    return joined((_described(result, name) for name in names), most=8)
 
 
 def _described(result: LabelResult, name: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from cortiscope.io.wording import SCORE_NAMES, listed, score
+from cortiscope.io.wording import SCORE_NAMES, score
 from cortiscope.reports.parts.drawing import CHANCE, FLAGGED, as_picture, figure, shorten
 from cortiscope.reports.parts.figure_tables import name_panel
 from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
@@ -20,20 +20,6 @@ from decoders.statistics.scores import headline
 _MAX_ROWS = 6
 _MAX_COLUMNS = 7
 _MAX_LISTED = 12
-
-
-def covariance_answer(covariances: CovarianceExplanation, channels: Sequence[str]) -> str:
-    """Answer "Brain or artefact?" for a model that may beat chance."""
-    matter = list(filter(covariances.matters, covariances.sources))
-    places = dict[str, dict[str, None]]()
-    for source in matter:
-        for flag in source.flags:
-            places.setdefault(flag.kind, {})[_name(source, covariances, channels)] = None
-    if not places:
-        return "No source that matters is flagged as an artefact."
-    where = "; ".join(f"{kind} at {listed(names, 3)}" for kind, names in places.items())
-    count = sum(bool(source.flags) for source in matter)
-    return f"Flagged in {count} of the {len(matter)} sources that matter: {where}."
 
 
 def covariance_sections(
@@ -60,7 +46,7 @@ def covariance_sections(
         text += " The score is not clear of chance, so these sources may be noise."
     rows = [
         [
-            _name(source, covariances, layout.names),
+            source_name(source, covariances, layout.names),
             _direction(source, examples),
             score(abs(source.correlation)),
             (" ".join(f"{flag.kind.capitalize()}: {flag.reason}" for flag in source.flags) or "No")
@@ -94,7 +80,7 @@ def _label(band: tuple[float, float]) -> str:
     return f"{round(band[0], 1):g}-{round(band[1], 1):g} Hz"
 
 
-def _name(source: Source, covariances: CovarianceExplanation, channels: Sequence[str]) -> str:
+def source_name(source: Source, covariances: CovarianceExplanation, channels: Sequence[str]) -> str:
     return f"{channels[source.channel]} {_label(covariances.bands[source.band])}"
 
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.colours import class_colours
-from cortiscope.io.wording import p_value
+from cortiscope.io.wording import p_phrase
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
@@ -83,7 +83,7 @@ def effect_sizes(differences: pd.DataFrame, caveat: str) -> Figure:
     names = [
         measure_name(row)
         + str(row.term).removeprefix(LABEL)
-        + f" ({row.label})" * (len(others) > 1)
+        + (f" ({row.label})" if len(others) > 1 else "")
         for row in differences.itertuples()
     ]
     axes.set_yticks(places, [shorten(name, 48) for name in names], size=9)
@@ -127,8 +127,10 @@ def measures_by_subject(
         axes.hlines(means, means.index - 0.35, means.index + 0.35, color=CHANCE)
         ticks = [shorten(name, 11) for name in design.classes]
         axes.set_xticks(range(len(ticks)), ticks, rotation=45 * (len(ticks) > 2))
-        title = f"{shorten(measure_name(row), 32)}\ncorrected p {p_value(row.p_corrected)}"
-        axes.set_title(title + " (interaction)" * (row.term != LABEL), size=9, loc="center")
+        title = f"{shorten(measure_name(row), 32)}\ncorrected {p_phrase(row.p_corrected)}"
+        axes.set_title(
+            title if row.term == LABEL else f"{title} (interaction)", size=9, loc="center"
+        )
         axes.set(ylabel=row.unit, xlim=(-0.6, len(ticks) - 0.4))
         units = values.index.to_frame(index=False).rename(columns=str.capitalize)
         about = {design.moderator.name: levels} if design.moderator and levels.any() else {}

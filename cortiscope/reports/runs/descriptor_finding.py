@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from cortiscope.io.wording import counted, listed, number, p_value
+from cortiscope.io.wording import counted, joined, listed, number, p_phrase
 from cortiscope.training.descriptor_results import LABEL, DescriptorComparison
 from decoders.statistics.permutation import PERMUTATIONS
 from decoders.statistics.significance import ALPHA
@@ -23,12 +23,12 @@ def difference_sentences(comparison: DescriptorComparison, whose: str = "") -> l
     if (tests := comparison.tests) is None:
         return []
     names = [each.name for each in comparison.design.allowed_for]
-    adjusted = f", adjusted for {listed(names)}," if names else ""
+    adjusted = f", adjusted for {joined(names)}," if names else ""
     main, found = (rows[rows["term"] == LABEL] for rows in (tests.differences, tests.differing))
     count, tested = (len(rows.drop_duplicates(["descriptor", "state"])) for rows in (found, main))
     measures = f"{counted(tested, 'measure')}{whose}{adjusted}"
     if tests.least_p >= ALPHA:
-        return [f"There are too few to compare for any of {measures} to be shown to differ."]
+        return [f"The groups are too small for any of {measures} to be shown to differ."]
     if not count:
         sentences = [f"None of {measures} differs after correction."]
     else:
@@ -40,10 +40,10 @@ def difference_sentences(comparison: DescriptorComparison, whose: str = "") -> l
         if others := [
             *dict.fromkeys(measure_name(row) for row in found[_MAX_QUOTED:].itertuples())
         ]:
-            sentences.append(f"The others include {listed(others[:_MAX_NAMED])}.")
+            sentences.append(f"The others include {joined(others[:_MAX_NAMED])}.")
     if moderator := comparison.design.moderator:
         changing = tests.differing[tests.differing["term"] != LABEL]
-        which = listed(dict.fromkeys(map(measure_name, changing.itertuples())), _MAX_NAMED)
+        which = joined(dict.fromkeys(map(measure_name, changing.itertuples())), most=_MAX_NAMED)
         sentences.append(
             f"The difference depends on {moderator.name} in {which}."
             if which
@@ -76,12 +76,12 @@ def confound_caveats(comparison: DescriptorComparison) -> list[str]:
     confounds, sentences = comparison.confounds, []
     if confounds.inseparable:
         sentences.append(
-            f"Any such difference may be one of {listed(confounds.inseparable)}, which no "
+            f"Any such difference may be one of {joined(confounds.inseparable, 'or')}, which no "
             "adjustment can tell from the label here."
         )
     if confounds.adjustable:
         sentences.append(
-            f"These tests do not allow for the confound with {listed(confounds.adjustable)}: "
+            f"These tests do not allow for the confound with {joined(confounds.adjustable)}: "
             f"repeat them with {adjust_setting(comparison, confounds.adjustable)}."
         )
     return sentences
@@ -113,7 +113,7 @@ def how_tested(comparison: DescriptorComparison) -> str:
     else:
         text += "."
     if design.allowed_for:
-        text += f" The tests allow for {listed(each.description for each in design.allowed_for)}."
+        text += f" The tests allow for {joined(each.description for each in design.allowed_for)}."
     if lacking := design.units["subject"][~design.known].tolist():
         text += f" Left out, since a covariate is missing: {listed(lacking, 8)}."
     return (
@@ -129,6 +129,5 @@ def _difference(row: pd.Series) -> str:
     return (
         f"{measure_name(row)} is {number(abs(size), step)} {'higher' if size > 0 else 'lower'} in "
         f"{row['label']} than in {row['reference']} (mean {number(means[0])} against "
-        f"{number(means[1], unit)}, corrected p {'= ' * bool(row['p_corrected'] >= 0.001)}"
-        f"{p_value(row['p_corrected'])})"
+        f"{number(means[1], unit)}, corrected {p_phrase(row['p_corrected'])})"
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.wording import UNDEFINED, counted, listed, number, p_value, score
+from cortiscope.io.wording import UNDEFINED, counted, joined, listed, number, p_value, score
 from cortiscope.reports.parts.page import Section, figure_caveat
 from cortiscope.reports.runs import descriptor_figures as figures
 from cortiscope.reports.runs.descriptor_finding import (
@@ -90,7 +90,7 @@ def _groups(comparison: DescriptorComparison) -> Section:
 
 
 def _spectra(comparison: DescriptorComparison, reading: Reading, caveat: str) -> Section:
-    bands = listed(
+    bands = joined(
         f"{name} {low:.3g} to {high:.3g}"
         for name, (low, high) in reading.bands.items()
         if name != OVERALL
@@ -108,16 +108,19 @@ def _spectra(comparison: DescriptorComparison, reading: Reading, caveat: str) ->
 
 
 def _tests(comparison: DescriptorComparison, tests: DescriptorTests, caveat: str) -> Section:
-    few = f" With so few, no p can be under {tests.least_p:.2g}." if tests.least_p > 0.02 else ""
+    few = ""
+    if tests.least_p > 0.02:
+        few = f" With groups this small, no p can be under {tests.least_p:.2g}."
     sentences = [
-        f"{len(tests.differing) or 'None'} of {counted(len(tests.differences), 'test')} are "
-        "significant after correction for multiple comparisons.",
+        f"{len(tests.differing) or 'None'} of {counted(len(tests.differences), 'test')} "
+        f"{'is' if len(tests.differing) == 1 else 'are'} significant after correction for "
+        "multiple comparisons.",
         *band_edge_caveats(comparison),
         *confound_caveats(comparison),
     ]
     if doubtful := comparison.confounds.not_excluded:
         sentences.append(
-            f"The groups are not balanced in {listed(doubtful)}, which "
+            f"The groups are not balanced in {joined(doubtful)}, which "
             f"{adjust_setting(comparison, doubtful)} would allow for."
         )
     sentences.append(
@@ -145,7 +148,7 @@ def _table(comparison: DescriptorComparison, tests: DescriptorTests) -> Section:
     rows = [
         [
             measure_name(row) + (f" ({row['unit']})" if row["unit"] else ""),
-            *[_comparison(row)] * several,
+            *([_comparison(row)] if several else []),
             *(
                 f"{number(row[f'mean_{name}'])} ± {number(row[f'sd_{name}'])} ({row[f'n_{name}']})"
                 for name in classes
@@ -165,7 +168,7 @@ def _table(comparison: DescriptorComparison, tests: DescriptorTests) -> Section:
         f"{design.classes[design.reference]} with its 95% interval. {DIFFERENCES} has every row.",
         header=[
             "Measure",
-            *["Comparison"] * several,
+            *(["Comparison"] if several else []),
             *classes,
             "Difference",
             "Hedges' g",

@@ -24,7 +24,8 @@ from cortiscope.training.results import RunResult
 from cortiscope.training.summary import EPISODES
 from decoders.statistics import event_scores as szcore
 
-_MAX_CLASSES, _MAX_ROWS = 4, 60
+_MAX_CLASSES = 4
+_MAX_ROWS = 60
 _SCORES = {
     "event_sensitivity": ("Sensitivity", "z.2f"),
     "event_precision": ("Precision", "z.2f"),
@@ -59,18 +60,19 @@ def _sentence(scored: ClassEpisodes) -> str:
     delay = values["event_delay"]
     late = "" if math.isnan(delay) else f", and a median delay of {delay:z.0f} s"
     having, missed = scored.subject_counts.values()
-    none = f" It found none in {missed} of the {having} subjects who had any."
-    none *= 0 < missed < having
-    return (
+    text = (
         f"{opening} found {counts.found:,} of {counted(counts.events, 'episode')} of "
         f"{scored.name}: a sensitivity of {share}, with {rate} false alarms in 24 hours{late}."
-        f"{none}"
     )
+    if 0 < missed < having:
+        text += f" It found none in {missed} of the {having} subjects who had any."
+    return text
 
 
 def episode_sections(run: RunResult, caveat: str) -> Iterator[Section]:
-    for scored in run.episodes.all_scored[:_MAX_CLASSES] if run.episodes else ():
-        assert run.episodes is not None
+    if run.episodes is None:
+        return
+    for scored in run.episodes.all_scored[:_MAX_CLASSES]:
         table = run.episodes.table[run.episodes.table["label"] == scored.name]
         yield _scores(run.episodes, scored, run.scored.cross_validated, caveat)
         yield _by_subject(scored, table, caveat)
@@ -174,13 +176,12 @@ def _sensitivity_and_false_alarms(scored: ClassEpisodes, caveat: str) -> Figure:
     fig = drawing.figure(3.6, caveat)
     axes, keys = fig.subplots(), ["false_alarms_per_24h", "event_sensitivity"]
     curve = pd.DataFrame([scored.scores_at(*point[1:]) for point in scored.curve], columns=keys)
-    axes.plot(*curve.to_numpy().T, ".-", color=drawing.MODEL, label="Over the threshold")
+    axes.plot(*curve.to_numpy().T, ".-", color=drawing.MODEL, label="Other thresholds")
     (rate, share), default = (
         [values[key] for key in keys] for values in (scored.values, scored.default_values)
     )
-    reach = np.abs(np.array([scored.intervals[key] for key in keys]).T - [rate, share])[
-        ..., np.newaxis
-    ]
+    ends = np.array([scored.intervals[key] for key in keys]).T
+    reach = np.abs(ends - [rate, share])[..., np.newaxis]
     axes.errorbar(
         rate, share, reach[:, 1], reach[:, 0], "o", color=drawing.CHANCE, lw=1, label="As scored"
     )
@@ -191,9 +192,8 @@ def _sensitivity_and_false_alarms(scored: ClassEpisodes, caveat: str) -> Figure:
     )
     rates = np.r_[0, np.geomspace(0.1, most, 40)]
     lengths = np.concatenate([np.diff(match.reference)[:, 0] for match in scored.matches])
-    days = (
-        lengths.mean() + szcore.TOLERANCE_BEFORE + szcore.TOLERANCE_AFTER
-    ) / szcore.SECONDS_A_DAY
+    seconds = lengths.mean() + szcore.TOLERANCE_BEFORE + szcore.TOLERANCE_AFTER
+    days = seconds / szcore.SECONDS_A_DAY
     axes.plot(rates, -np.expm1(-rates * days), ":", color=drawing.CHANCE, label="Alarms at random")
     axes.set_xscale("symlog", linthresh=1, linscale=0.4)
     axes.xaxis.set_major_formatter("{x:g}")

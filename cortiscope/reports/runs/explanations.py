@@ -11,6 +11,7 @@ from cortiscope.io.layouts import ChannelLayout
 from cortiscope.io.wording import (
     ARTEFACT_NAMES,
     MEMBER_NAMES,
+    capitalised,
     joined,
     listed,
     score,
@@ -23,7 +24,7 @@ from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.runs.branch_sections import BranchView, branch_sections
 from cortiscope.reports.runs.cortex_sections import courses_section, dipole_section
-from cortiscope.reports.runs.covariance_sections import covariance_answer, covariance_sections
+from cortiscope.reports.runs.covariance_sections import covariance_sections, source_name
 from cortiscope.reports.runs.feature_sections import (
     EXPOSURE,
     band_label,
@@ -35,6 +36,7 @@ from cortiscope.training.cleaning_results import RETEST_FOLDER
 from cortiscope.training.explanations import Explanations
 from decoders.auto import are_fixed_weights
 from decoders.explain.branches import BranchExplanation
+from decoders.explain.covariances import CovarianceExplanation
 from decoders.explain.explainers import MATTERING_WEIGHT, MemberExplanation
 from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ
 from decoders.explain.occlusion import FLAGGED_SHARE
@@ -96,7 +98,7 @@ def artefact_answer(explanations: Explanations) -> str:
             if excluded
             else "Not checked."
         )
-        answers = [f"{listed(who)}: {answer or none}" for answer, who in names.items()]
+        answers = [f"{joined(who)}: {answer or none}" for answer, who in names.items()]
     return " ".join([*opening, *answers, "These artefact checks are heuristic, and prove nothing."])
 
 
@@ -116,11 +118,11 @@ def _members_section(explanations: Explanations) -> Section:
             text += (
                 " The weights come from the training data, and follow what its subjects agree on."
             )
-        text += f" Members with {MATTERING_WEIGHT:.0%} or more are read back below."
+        text += f" Members with {MATTERING_WEIGHT:.0%} or more are examined below."
     rows = [
         [
             _name(member, number),
-            member.description[:1].upper() + member.description[1:],
+            capitalised(member.description),
             f"{member.weight:.0%}",
             score(member.score),
             listed(dict.fromkeys(flag.kind for flag in member.flags))
@@ -201,7 +203,7 @@ def _answer(member: MemberExplanation, channels: Sequence[str], excluded: Sequen
                     f"it closely follows {features.name_of(artefact, channels)}"
                 )
     if member.covariances and member.may_beat_chance:
-        return covariance_answer(member.covariances, channels)
+        return _covariance_answer(member.covariances, channels)
     if (reasons or member.branches or member.covariances) and not member.may_beat_chance:
         return "The score is not clear of chance, so what the model follows was not judged."
     return " ".join(
@@ -212,16 +214,32 @@ def _answer(member: MemberExplanation, channels: Sequence[str], excluded: Sequen
 
 
 def _branch_answer(branches: BranchExplanation, channels: Sequence[str]) -> str:
-    matter = np.flatnonzero(branches.matters).tolist()
-    places = dict[str, dict[str, None]]()
-    for row in matter:
-        for kind in branches.flag_kinds(row):
-            places.setdefault(kind, {})[channels[branches.patterns.strongest[row]]] = None
+    parts = [
+        (channels[branches.patterns.strongest[row]], branches.flag_kinds(row))
+        for row in np.flatnonzero(branches.matters).tolist()
+    ]
+    return _flag_summary(parts, "branch", "branches")
+
+
+def _covariance_answer(covariances: CovarianceExplanation, channels: Sequence[str]) -> str:
+    parts = [
+        (source_name(source, covariances, channels), [flag.kind for flag in source.flags])
+        for source in filter(covariances.matters, covariances.sources)
+    ]
+    return _flag_summary(parts, "source", "sources")
+
+
+def _flag_summary(parts: Sequence[tuple[str, Sequence[str]]], noun: str, plural: str) -> str:
+    """`parts` has the place and the kinds of flag of each part of the model that matters."""
+    places = defaultdict[str, dict[str, None]](dict)
+    for place, kinds in parts:
+        for kind in kinds:
+            places[kind][place] = None
     if not places:
-        return "No branch that matters is flagged as an artefact."
-    where = "; ".join(f"{kind} at {listed(names, 4)}" for kind, names in places.items())
-    count = sum(bool(branches.flag_kinds(row)) for row in matter)
-    return f"Flagged in {count} of the {len(matter)} branches that matter: {where}."
+        return f"No {noun} that matters is flagged as an artefact."
+    where = "; ".join(f"{kind} at {joined(names, most=4)}" for kind, names in places.items())
+    count = sum(bool(kinds) for _, kinds in parts)
+    return f"Flagged in {count} of the {len(parts)} {plural} that matter: {where}."
 
 
 def _remedy_section(cleaning: Sequence[str], leaving_out: Sequence[str]) -> Section:

@@ -11,19 +11,14 @@ from cortiscope.io.wording import (
     listed,
     named_score,
     score,
+    subject_noun,
 )
 from cortiscope.predictor.artefact_checks import CLEAR
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.suitability import Novelty
-from cortiscope.reports.parts.page import (
-    Fact,
-    Facts,
-)
+from cortiscope.reports.parts.page import Fact, Facts
 from cortiscope.reports.runs.cleaning_sections import survival_sentences
-from cortiscope.reports.runs.confound_sections import (
-    confound_opening,
-    confound_sentences,
-)
+from cortiscope.reports.runs.confound_sections import confound_opening, confound_sentences
 from cortiscope.reports.runs.descriptor_finding import difference_sentences
 from cortiscope.reports.runs.episode_sections import episode_sentences
 from cortiscope.reports.runs.explanations import artefact_answer
@@ -60,7 +55,7 @@ def _result(run: RunResult, selection: str | None) -> str:
         return " ".join([_state_finding(scored, run.novelty), *_novelty(run.novelty)])
     assert isinstance(scored, LabelResult)
     if isinstance(scored, WordResult) and scored.controls.leaking:
-        beware.append(f"Beware: sound leaks into {listed(scored.controls.leaking, 6)}.")
+        beware.append(f"Beware: sound leaks into {joined(scored.controls.leaking, most=6)}.")
     if isinstance(scored, WordResult) and scored.confounds:
         beware.append(confound_warning(scored.confounds))
     scores = label_finding(scored, _people(scored), run.novelty)
@@ -109,12 +104,12 @@ def run_facts(run: RunResult) -> Facts:
 
 
 def counted_people(count: int, simulated: bool, scored_by: str) -> str:
-    noun = "animal" if scored_by == "animal" else "subject"
+    noun = subject_noun(scored_by)
     return counted(count, f"simulated {noun}" if simulated else noun)
 
 
 def confound_warning(confounds: Sequence[str]) -> str:
-    return f"Beware: the label can also be told from the {listed(confounds)} alone."
+    return f"Beware: the label can also be told from the {joined(confounds, 'or')} alone."
 
 
 def described_states(
@@ -192,7 +187,7 @@ def _flags(run: RunResult, result: LabelResult) -> list[str]:
     """Return what the explanations of the decoder add to the finding."""
     if run.explanations is None:
         return []
-    flags, has_branches = listed(run.explanations.flags), run.explanations.has_branches
+    flags, has_branches = joined(run.explanations.flags), run.explanations.has_branches
     if has_branches and not result.may_be_above_chance:
         alike = [f"Some branches look like artefacts: {flags}."] if flags else []
         return ["The network's branches may show only chance.", *alike]

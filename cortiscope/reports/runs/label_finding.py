@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from cortiscope.io.hypnograms import in_stage_order
-from cortiscope.io.wording import SCORE_NAMES, by_unit, counted, listed
+from cortiscope.io.wording import SCORE_NAMES, by_unit, counted, joined
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.suitability import Novelty
 from cortiscope.reports.runs.confound_sections import confound_caveat
@@ -56,12 +56,12 @@ def _scores(result: LabelResult, where: str) -> str:
         several = np.ptp(result.subjects) > 0
         within = " within each" if several else ""
         mean = "mean " if several or len(names) > 1 else ""
-        action = f"followed {listed(names, 6)}{within} with a {mean}correlation"
+        action = f"followed {joined(names, most=6)}{within} with a {mean}correlation"
     elif math.isnan(value):
         accuracy = result.model.values["accuracy"]
         return f"{opening} was right in {accuracy:.0%} of {result.scored_by}s, all of one class."
     else:
-        classes = f"{listed(in_stage_order(names), 6)} apart"
+        classes = f"{joined(in_stage_order(names), most=6)} apart"
         if len(names) == 2:
             classes = " from ".join(names)
         key = result.headline.ranked_by

@@ -80,7 +80,14 @@ def _table(result: NumberResult) -> Section:
         ]
         for row in result.subject_predictions.to_dict("records")
     ]
-    header = ["Subject", *["Recording"] * by_row, "True", "Estimated", "Error", "Windows"]
+    header = [
+        "Subject",
+        *(["Recording"] if by_row else []),
+        "True",
+        "Estimated",
+        "Error",
+        "Windows",
+    ]
     title = f"The estimate for each {result.scored_by}"
     return Section(title, header=header, rows=rows, folded=True)
 

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cortiscope.io.colours import class_colours
-from cortiscope.io.wording import counted, duration, listed, number, percent, score
+from cortiscope.io.wording import counted, duration, joined, number, percent, score, subject_noun
 from cortiscope.predictor.verdicts import describe_scores, describe_zone, shown_class
 from cortiscope.reports.parts.drawing import (
     CHANCE,
@@ -71,20 +71,15 @@ def _reliability_section(result: ClassResult, scores: ProbabilityScores, caveat:
 
 
 def _verdict_section(run: RunResult, people: PersonResults, caveat: str) -> Section:
-    noun = "animal" if run.scored.scored_by == "animal" else "subject"
-    title, rule, outcomes = (
-        f"When does the predictor give a verdict on one {noun}?",
-        people.rule,
-        people.outcomes,
-    )
+    noun = subject_noun(run.scored.scored_by)
+    title = f"When does the predictor give a verdict on one {noun}?"
+    rule, outcomes = people.rule, people.outcomes
     if outcomes["not above chance"]:
-        return Section(
-            title,
-            (
-                "The predictor never gives a verdict, since its training did not show that it "
-                "beats chance."
-            ),
+        text = (
+            "The predictor never gives a verdict, since its training did not show that it beats "
+            "chance."
         )
+        return Section(title, text)
     text = f"A verdict needs {duration(rule.seconds)} of usable signal. "
     text += describe_zone(run.predictor, rule)
     if not rule.people:
@@ -96,7 +91,7 @@ def _verdict_section(run: RunResult, people: PersonResults, caveat: str) -> Sect
             found = f"{score(value, interval, '.0%')} were inconclusive"
         text += f" Of {counted(judged, noun)}, {found}."
     if withheld := [f"{outcomes[key]} {why}" for key, why in _WITHHELD.items() if outcomes[key]]:
-        text += f" No verdict was given where {listed(withheld)}."
+        text += f" No verdict was given where {joined(withheld)}."
     if people.fitted:
         text += f" Each was judged by a rule that was fitted without that {run.scored.group_name}."
     rows = [
@@ -110,7 +105,7 @@ def _verdict_section(run: RunResult, people: PersonResults, caveat: str) -> Sect
         for label, name in enumerate(people.names)
         if f"{RATES[0]} {label}" in people.scores
     ]
-    header = ["Among those with a verdict", "Sensitivity", "Specificity"] if rows else []
+    header = ["Among those with a verdict", "Sensitivity", "Specificity"]
     drawn = people.fitted or (rule.limits and judged)
     return Section(title, text, [_verdicts(people, noun, caveat)] if drawn else [], header, rows)
 

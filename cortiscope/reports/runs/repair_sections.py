@@ -1,6 +1,14 @@
 """What a run repaired, and what lost electrodes would cost its predictor."""
 
-from cortiscope.io.wording import counted, listed, percent, score, score_heading
+from cortiscope.io.wording import (
+    capitalised,
+    counted,
+    joined,
+    listed,
+    percent,
+    score,
+    score_heading,
+)
 from cortiscope.predictor.electrode_cost import ElectrodeCost
 from cortiscope.reports.parts.page import Section
 from cortiscope.studies.repairs import StudyRepairs
@@ -19,7 +27,7 @@ def _repaired(repairs: StudyRepairs) -> Section:
     text = (
         f"In {repairs.windows:,} of the {counted(repairs.total, 'window')} that are scored, an "
         "electrode was faulty or absent, and was estimated from the others. In predictions.csv, "
-        "the column `quality` marks those windows as `repaired`."
+        'the column "quality" marks those windows as "repaired".'
     )
     if further := max(len(repairs.electrodes) - _MAX_ROWS, 0):
         text += f" metrics.json lists {counted(further, 'further electrode')}."
@@ -39,7 +47,7 @@ def _cost(cost: ElectrodeCost) -> Section:
         "with the scores of all the windows."
     )
     if cost.essential:
-        text += f" Without {listed(cost.essential, 8)}, there is no prediction."
+        text += f" Without {joined(cost.essential, 'or', 8)}, there is no prediction."
     header = [
         "Signal",
         score_heading(cost.key, cost.scored_by),
@@ -49,13 +57,11 @@ def _cost(cost: ElectrodeCost) -> Section:
     rows = [["With every electrode", score(cost.intact, form="z.3f"), "", ""]]
     rows += [
         [
-            loss.description[0].upper() + loss.description[1:],
+            capitalised(loss.description),
             score(loss.score, form="z.3f"),
             score(loss.score - cost.intact, form="+z.3f"),
             "" if loss.changed is None else percent(loss.changed),
         ]
         for loss in cost.losses
     ]
-    width = 3 if cost.losses[0].changed is None else 4
-    rows = [row[:width] for row in rows]
-    return Section("What does a lost electrode cost?", text, header=header[:width], rows=rows)
+    return Section("What does a lost electrode cost?", text, header=header, rows=rows)

@@ -20,9 +20,7 @@ from cortiscope.reports.parts.page import (
     render,
 )
 from cortiscope.reports.runs.cleaning_sections import cleaning_sections
-from cortiscope.reports.runs.confound_sections import (
-    confound_sections,
-)
+from cortiscope.reports.runs.confound_sections import confound_sections
 from cortiscope.reports.runs.curve_sections import curve_sections
 from cortiscope.reports.runs.descriptor_sections import descriptor_sections
 from cortiscope.reports.runs.episode_sections import episode_sections

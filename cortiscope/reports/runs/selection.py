@@ -7,7 +7,7 @@ it. A job is marked with its selection when it is written, and again once the sw
 from dataclasses import replace
 from typing import Any
 
-from cortiscope.io.wording import SCORE_NAMES, by_unit, counted, listed, score
+from cortiscope.io.wording import SCORE_NAMES, by_unit, counted, joined, score
 from cortiscope.reports.parts.page import Fact
 from cortiscope.reports.runs.finding import confound_warning, counted_people, described_states
 from cortiscope.reports.runs.methods.section import with_selection_stated
@@ -115,5 +115,5 @@ def _people(run: RunSummary) -> str:
 def _caveats(run: RunSummary) -> list[str]:
     if run.states and run.scoring == SCORING:
         return [described_states(run.states, _people(run), run.new_subjects)]
-    caveats = [f"The model may rely on artefacts: {listed(run.flags)}."] if run.flags else []
+    caveats = [f"The model may rely on artefacts: {joined(run.flags)}."] if run.flags else []
     return [*caveats, confound_warning(run.confounds)] if run.confounds else caveats

@@ -40,12 +40,13 @@ def sleep_sentences(run: RunResult) -> list[str]:
     if run.sleep is None or not (row := run.sleep.differences.loc[_MAIN[0]])["nights"]:
         return []
     lost = run.sleep.differences["bias"][["unscored_min", "unscored_at_ends_min"]].sum()
-    return [
+    sentences = [
         f"In {counted(int(row['nights']), 'recording')}, its total sleep time was off by "
         f"{row['mean_absolute_error']:.1f} min on average, of {row['scored']:.1f} min scored."
-        + f" It gave no stage to {lost:.1f} min of each, on average."
-        * bool(lost >= 1)
     ]
+    if lost >= 1:
+        sentences.append(f"It gave no stage to {lost:.1f} min of each, on average.")
+    return sentences
 
 
 def _hypnograms(run: RunResult, sleep: SleepResults, caveat: str) -> Section:

@@ -46,5 +46,5 @@ def unfamiliar_section(run: RunResult) -> Section:
     ]
     if sum(share > 0 for _, share in shares) > len(rows):
         text += " The subjects with the most are listed, and metrics.json has them all."
-    header = ["Subject", "Unfamiliar windows", "Most often"] if rows else []
+    header = ["Subject", "Unfamiliar windows", "Commonest reason"]
     return Section(title, text, header=header, rows=rows, folded=found.share < _NOTABLE_SHARE)

@@ -15,7 +15,7 @@ def population(result: TaskResult, people: str, novelty: Novelty | None) -> str:
     if novelty and not novelty.new_subjects:
         return f"new recordings of {people} whom it was trained on"
     if split.protocol != NEW_SUBJECTS:
-        each = ", each with a model of their own" * (len(result.subject_windows) > 1)
+        each = ", each with a model of their own" if len(result.subject_windows) > 1 else ""
         return f"{_held_out(result)} of {people}{each} (split.protocol={split.protocol})"
     if not result.cross_validated or split.by == "subject":
         return f"{people} held out from training"
@@ -137,17 +137,12 @@ def _personal_section(result: TaskResult) -> Section:
         order = result.session_order.get(name, sorted(sessions))
         held_out = listed((session for session in order if session in sessions), 12)
         row = [name, str(len(set(assigned[index]))), "Blocks of time" if in_blocks else held_out]
-        rows.append(row + [listed(order, 12)] * bool(result.session_order))
+        rows.append([*row, listed(order, 12) if result.session_order else ""])
     text = _exported(result)
     if len(rows) > 1:
         text += (
             " The patterns on this page are that predictor's. What is lost without a band, channel "
             "or branch is measured on each person's own models."
         )
-    header = [
-        "Subject",
-        "Folds",
-        "Held out",
-        *["Sessions, first to last"] * bool(result.session_order),
-    ]
+    header = ["Subject", "Folds", "Held out", "Sessions, first to last"]
     return Section("What was held out, and what is exported?", text, header=header, rows=rows)

@@ -21,6 +21,7 @@ from cortiscope.reports.parts.drawing import (
 )
 from cortiscope.reports.parts.figure_tables import name_places, tabulate
 from cortiscope.reports.parts.page import Section
+from cortiscope.reports.parts.titles import LINE_POINTS, name_points
 from cortiscope.reports.prediction.words import draw_probabilities
 from cortiscope.reports.runs.label_sections import class_section, score_section
 from cortiscope.reports.runs.word_control_sections import control_sections
@@ -171,7 +172,10 @@ def _curves(result: WordResult, caveat: str) -> Figure:
 def _excerpt_windows(
     decoding: WordDecoding, usable: Array | bool = True
 ) -> tuple[Array, pd.DataFrame]:
-    """Return the sliding windows around the middle word, and the words there. It is not picked."""
+    """Return the sliding windows around the middle word, and the words of that stretch.
+
+    The middle is taken whatever the result there, so that the excerpt is a fair sample.
+    """
     sliding, spoken = decoding.utterances.sliding, decoding.utterances.spoken
     windows = sliding[np.broadcast_to(usable, len(sliding))]
     segment = windows["segment"].iloc[len(windows) // 2]
@@ -182,15 +186,15 @@ def _excerpt_windows(
     return onsets.index[(onsets - middle).abs() <= _EXCERPT_SECONDS / 2].to_numpy(), spoken
 
 
-def _mark_words(axes: Axes, spoken: pd.DataFrame, span: tuple[float, float], shade: bool) -> None:
-    for onset, end, label in zip(spoken["onset"], ends_of(spoken), spoken["label"], strict=True):
-        if span[0] <= onset and end <= span[1]:
-            top = axes.get_xaxis_transform()
-            axes.text(
-                (onset + end) / 2, 1.01, shorten(label, 10), transform=top, ha="center", va="bottom"
-            )
-            if shade:
-                axes.axvspan(onset, end, color="#E8EBEE", zorder=0)
+def _name_spoken_words(axes: Axes, spoken: pd.DataFrame, title: str) -> list[tuple[float, float]]:
+    """Name the words that are in view, beneath the title, and return the start and end of each."""
+    first, last = axes.get_xlim()
+    spoken = spoken.assign(end=ends_of(spoken))
+    shown = spoken[(spoken["onset"] >= first) & (spoken["end"] <= last)]
+    names = [shorten(label, 10) for label in shown["label"]]
+    lines = name_points(axes, [*zip((shown["onset"] + shown["end"]) / 2, names, strict=True)], 1)
+    axes.set_title(title, pad=8 + LINE_POINTS * lines)
+    return [*zip(shown["onset"], shown["end"], strict=True)]
 
 
 @as_picture(
@@ -199,7 +203,7 @@ def _mark_words(axes: Axes, spoken: pd.DataFrame, span: tuple[float, float], sha
 )
 def _excerpt(decoding: WordDecoding, caveat: str) -> Figure:
     (index, spoken), spotter = _excerpt_windows(decoding), decoding.spotter
-    sliding, picture = decoding.utterances.sliding.iloc[index], figure(2.9, caveat)
+    sliding, picture = decoding.utterances.sliding.iloc[index], figure(3.6, caveat)
     spotted = decoding.spotted()
     spotted = spotted[spotted["segment"] == sliding["segment"].iloc[0]]
     axes, onsets = picture.subplots(), sliding["onset"].to_numpy()
@@ -208,10 +212,9 @@ def _excerpt(decoding: WordDecoding, caveat: str) -> Figure:
     for line, word in zip(axes.lines, decoding.classes[: len(spotter.durations)], strict=False):
         x, y = line.get_data()
         tabulate(axes, {"Word": word, "Time (s)": x, "Probability": y})
-    _mark_words(axes, spoken, axes.get_xlim(), shade=True)
-    axes.set_title(
-        "An excerpt: what was said (shaded), and what was found (a cross if wrong)", pad=20
-    )
+    title = "An excerpt: the words said (shaded, named on top) and found (dots; a cross if wrong)"
+    for onset, end in _name_spoken_words(axes, spoken, title):
+        axes.axvspan(onset, end, color="#E8EBEE", zorder=0)
     axes.set_xlabel(f"Time in {shorten(sliding['path'].iloc[0], 50)} (s)")
     return picture
 
@@ -263,9 +266,8 @@ def _sound(decoding: WordDecoding, sound: DecodedSound, caveat: str) -> Figure:
         shown = axes.imshow(
             image, "magma", aspect="auto", origin="lower", extent=extent, vmin=low, vmax=high
         )
-        axes.set_title(name.capitalize(), pad=18 if name == "true" else 6)
-    _mark_words(panels["true"], words, span, shade=False)
-    panels["decoded"].set_xlabel("Time (s)")
+    _name_spoken_words(panels["true"], words, "True")
+    panels["decoded"].set(title="Decoded", xlabel="Time (s)")
     picture.colorbar(shown, ax=[panels["true"], panels["decoded"]], label=unit, aspect=40, pad=0.01)
     line: dict[str, Any] = {"marker": "." if target.size < 20 else "", "color": MODEL}
     panels["r"].plot(sound.correlations, rows, "--", label="Overall", **line)

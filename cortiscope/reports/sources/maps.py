@@ -1,6 +1,7 @@
 """The pages of `cortiscope sources power` and `group`: where the activity is, and when."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,7 +75,7 @@ def power_report(
     ]
     if len(peaks) > 1 and courses.std(axis=1).all():
         sections.append(_correlations(courses))
-    settings = {"data": sensor_data.name, **_window_settings(activity, band)}
+    settings = {"data": Path(sensor_data.name).name, **_window_settings(activity, band)}
     settings["head"] = head.described()
     for name, estimate in estimates.items():
         if isinstance(estimate, Beamformer):

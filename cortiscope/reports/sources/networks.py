@@ -144,19 +144,18 @@ def _lag(network: SourceNetwork) -> str:
 
 def _table(scan: NetworkFindings) -> tuple[list[str], list[list[str]]]:
     header = ["Pair", "Ends (x, y, z in mm)", "p", "Stability", "Coherence", "Lag", "Verdict"]
-    rows = []
-    for number, network in enumerate(scan.networks, 1):
-        rows.append(
-            [
-                str(number),
-                _ends(scan, network),
-                p_value(network.evidence.p),
-                f"{network.evidence.stability:.0%}",
-                f"{network.evidence.coherence:.2f}",
-                _lag(network),
-                f"In doubt: {REASONS[network.doubt]}" if network.doubt else "Reliable",
-            ]
-        )
+    rows = [
+        [
+            str(number),
+            _ends(scan, network),
+            p_value(network.evidence.p),
+            f"{network.evidence.stability:.0%}",
+            f"{network.evidence.coherence:.2f}",
+            _lag(network),
+            f"In doubt: {REASONS[network.doubt]}" if network.doubt else "Reliable",
+        ]
+        for number, network in enumerate(scan.networks, 1)
+    ]
     return header, rows
 
 

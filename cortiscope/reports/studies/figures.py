@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from cortiscope.cohorts.groups import ALPHA, GroupComparison
 from cortiscope.io.colours import class_colours
+from cortiscope.io.wording import capitalised
 from cortiscope.reports.parts.drawing import (
     BASELINE,
     CHANCE,
@@ -63,7 +64,7 @@ def _draw_people(axes: Axes, comparison: GroupComparison, index: int) -> None:
         axes.hlines(of_group["value"][~untested].mean(), place - 0.3, place + 0.3, CHANCE)
     names = [shorten(name, 14) or ("no group" if len(groups) > 1 else "all") for name in groups]
     axes.set_xticks(range(len(groups)), names, rotation=30 if len(groups) > 3 else 0)
-    title = shorten(measure.title[0].upper() + measure.title[1:], 36)
+    title = shorten(capitalised(measure.title), 36)
     unit = "Events a minute" if measure.unit == "a minute" else shorten(measure.unit)
     axes.set(title=title, ylabel=unit, xlim=(-0.6, len(groups) - 0.4))
 

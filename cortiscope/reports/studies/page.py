@@ -6,7 +6,7 @@ import pandas as pd
 
 from cortiscope.cohorts.groups import ALPHA, GroupComparison
 from cortiscope.cohorts.study_results import StudyResults, people
-from cortiscope.io.wording import UNDEFINED, counted, listed, number, p_value, score
+from cortiscope.io.wording import UNDEFINED, capitalised, counted, listed, number, p_value, score
 from cortiscope.reports.parts.page import Fact, Section, configuration, render
 from cortiscope.reports.studies import figures
 
@@ -37,11 +37,12 @@ def study_page(study: StudyResults) -> str:
 
 
 def _design(comparison: GroupComparison) -> str:
-    paired = set(comparison.tests["paired"])
-    ways = [
-        *["Groups of different people are compared by shuffling the people"] * (False in paired),
-        *["Conditions of the same people are compared within each of them"] * (True in paired),
-    ]
+    ways = (
+        "Conditions of the same people are compared within each of them"
+        if paired
+        else "Groups of different people are compared by shuffling the people"
+        for paired in sorted(set(comparison.tests["paired"]))
+    )
     return (
         f"The person is the unit. {'. '.join(ways)}. Each p is corrected for all "
         f"{counted(len(comparison.tests), 'test')}; the 95% intervals are not. Age, sex and other "
@@ -80,15 +81,8 @@ def _group_sections(comparison: GroupComparison, caveat: str) -> Iterator[Sectio
             + [number(value) for value in column.quantile([0.5, 0.25, 0.75, 0, 1])]
             for index, column in values.items()
         ]
-        header = [
-            "Measure",
-            "People",
-            "Median",
-            "Lower quartile",
-            "Upper quartile",
-            "Least",
-            "Most",
-        ]
+        header = ["Measure", "People", "Median", "Lower quartile", "Upper quartile"]
+        header += ["Least", "Most"]
         yield Section("How do the people differ?", text, [picture], header, rows[:_MAX_ROWS])
         return
     yield Section("Do the groups differ?", text, [picture])
@@ -125,7 +119,7 @@ def _group_sections(comparison: GroupComparison, caveat: str) -> Iterator[Sectio
 
 def _heading(comparison: GroupComparison, index: int) -> str:
     measure = comparison.measures[index]
-    return measure.title[0].upper() + measure.title[1:] + f" ({measure.unit})" * bool(measure.unit)
+    return capitalised(f"{measure.title} ({measure.unit})" if measure.unit else measure.title)
 
 
 def _people_sections(study: StudyResults) -> Iterator[Section]:
@@ -143,7 +137,7 @@ def _table(title: str, text: str, table: pd.DataFrame) -> Section:
     def cell(value: object) -> str:
         return number(value) if isinstance(value, float) else str(value) or UNDEFINED
 
-    header = [(name[0].upper() + name[1:]).replace("_", " ") for name in table.columns]
+    header = [capitalised(name).replace("_", " ") for name in table.columns]
     rows = [[*map(cell, row)] for row in table[:_MAX_ROWS].to_numpy(object)]
     return Section(title, text, [], header, rows, folded=len(rows) > 2 * _MAX_EFFECTS)
 
@@ -154,6 +148,6 @@ def _recordings(study: StudyResults) -> Section:
         for result in study.rows[:_MAX_ROWS]
         if not result.cause
     ]
-    text = "recordings.csv names the files of each."
+    text = "The output files of each recording are named in recordings.csv."
     header = ["Recording", "Subject", "Finding"]
     return Section("Each recording", text, [], header, rows, folded=True)

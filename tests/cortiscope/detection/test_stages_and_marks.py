@@ -265,10 +265,27 @@ def test_the_curve_is_what_a_run_with_that_threshold_gives(cli, rng, unrendered)
     assert "N3 6.00 (1 in 0.167 min)" in done.out
     for part in ("optimistically", "were missed?", "the false positives?", "In which stages"):
         assert part in page
+    assert done.err.count("Trying other thresholds ...") == 1
     curve = dict(re.findall(r'"row">([\d.]+)(?: \(used\))?</th>(.*?)</tr>', page))
     assert curve["2"] != curve["32"]
     cells = re.findall(r"<td>(.*?)</td>", curve["32"])
     assert "precision {}, recall {}, F1 {}".format(*cells) in cli(*words, "--threshold=32").out
+
+
+def test_one_search_gives_the_spindles_of_every_threshold(rng):
+    times, x = np.arange(6000) / 100, eeg(rng, 60, 100, channels=1)
+    for onset, size in ((10, 40), (20, 25), (30, 15), (40, 10), (50, 7)):
+        x += size * burst(times, onset, 1.2, 13)
+    recording = from_array("a", x, 100, ["C3"])
+    detection = detect(recording, settings_for("spindles"))
+
+    found = dict(detection.settings.events_at(detection.search, [3.0, 12.0]))
+
+    tables = {threshold: pd.concat(parts) for threshold, parts in found.items()}
+    assert len(tables[3]) > len(tables[12]) > 0
+    for threshold, table in tables.items():
+        alone = detect(recording, settings_for("spindles", threshold=threshold))
+        pd.testing.assert_frame_equal(table, pd.concat(alone.tables()))
 
 
 def test_spikes_in_one_stage_are_those_of_a_whole_search_and_match_by_their_peaks(rng, written):

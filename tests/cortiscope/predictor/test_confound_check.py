@@ -75,7 +75,7 @@ def test_tainted_runs_can_be_filtered_out_of_a_comparison(cli, trained):
     assert table["confound_verdict"][1] == "inseparable"
     assert set(pd.read_csv("both/pairs.csv")["confounds"]) == {"day, sex"}
     assert "day (inseparable), sex (harmless)" in done.out
-    assert '"grave">Beware: the label can also be told from the day, sex alone' in page
+    assert '"grave">Beware: the label can also be told from the day or sex alone' in page
 
 
 @pytest.mark.parametrize(

@@ -144,6 +144,25 @@ def test_it_names_no_setting_and_claims_no_check_that_is_not_recorded(cli):
     assert ["Calibrated to this" in words for words in pages.values()] == [False, False, True]
 
 
+@pytest.mark.parametrize(
+    ("card", "warning"),
+    [
+        ({"verdict": "above chance"}, ""),
+        ({"verdict": "too few to tell"}, "too few subjects to show that it beats chance"),
+        ({"verdict": "not above chance"}, "did not score clearly above chance"),
+        ({"verdict": "not above chance", "auc_interval": [None] * 2}, "clearly above chance"),
+        ({"verdict": "below chance"}, "scored below chance"),
+        ({"verdict": "below chance", "adaptation": "Adapted."}, "was not shown to beat chance"),
+    ],
+)
+@pytest.mark.usefixtures("undrawn")
+def test_a_predictor_not_shown_to_beat_chance_gets_one_grave_warning(cli, card, warning):
+    cli("predict", with_card("p.zip", **card), CAP, "--out=p.csv", "--report=p.html")
+
+    grave = re.findall('"grave">([^<]*chance[^<]*)', page_of())
+    assert [warning in text for text in grave] == ([True] if warning else [])
+
+
 @given(st.floats(0, 1))
 def test_only_all_is_100_percent_and_only_none_is_0(share):
     assert (share_in_words(share) == "100%") == (share == 1)

@@ -2,11 +2,8 @@
 
 from collections.abc import Iterator
 
-from cortiscope.io.wording import conditions, counted, listed, subject_noun
-from cortiscope.reports.runs.methods.model import (
-    in_hertz,
-    series,
-)
+from cortiscope.io.wording import conditions, counted, joined, listed, subject_noun
+from cortiscope.reports.runs.methods.model import in_hertz
 from cortiscope.studies.noise_check import NOISY
 from cortiscope.training.building import build
 from cortiscope.training.config import RunConfig, TrainConfig
@@ -38,20 +35,18 @@ def data_sentences(run: RunResult, settings: RunConfig) -> Iterator[str]:
     yield f"We analysed {recordings} of {counted(len(scored.subject_windows), noun)}."
     if examples.continuous:
         units = zip(scored.names, scored.cohort.target_units, strict=True)
-        targets = listed(f"{name} ({unit})" if unit else name for name, unit in units)
+        targets = joined(f"{name} ({unit})" if unit else name for name, unit in units)
         yield f"The model estimated {targets}."
     elif not isinstance(scored, StateResult):
-        subjects, example = (
-            examples.metadata.subject,
-            "utterance" if isinstance(scored, WordResult) else "window",
-        )
+        subjects = examples.metadata.subject
+        example = "utterance" if isinstance(scored, WordResult) else "window"
         classes = (
             f"{name} ({counted(int(members.sum()), example)} of "
             f"{counted(len(set(subjects[members])), noun)})"
             for label, name in enumerate(scored.names)
             for members in [examples.labels == label]
         )
-        yield f"The classes were {series(classes)}."
+        yield f"The classes were {joined(classes)}."
     if where := scored.cohort.where:
         yield f"Only data with {conditions(where)} were used."
     data = build(settings.data)  # It has read what may be typed as text, a list or a mapping.
@@ -85,7 +80,9 @@ def preprocessing_sentences(pipeline: Pipeline, scored: TaskResult) -> Iterator[
     reference = "with the reference as recorded"
     if pipeline.reference:
         average = pipeline.reference == pipeline.referenced
-        mean = "the common average" if average else f"the mean of {listed(pipeline.reference, 8)}"
+        mean = (
+            "the common average" if average else f"the mean of {joined(pipeline.reference, most=8)}"
+        )
         reference = f"re-referenced to {mean}"
     channels = pipeline.channels
     yield f"We used {counted(len(channels), 'channel')} ({listed(channels, 32)}), {reference}."
@@ -94,7 +91,7 @@ def preprocessing_sentences(pipeline: Pipeline, scored: TaskResult) -> Iterator[
         yield f"Filters from a head model turned them into {courses}."
     design, samplings = pipeline.design, pipeline.samplings
     rates = sorted({sampling.sfreq for sampling in samplings})
-    steps = [f"resampled to {series(f'{rate:g}' for rate in rates)} Hz"]
+    steps = [f"resampled to {joined(f'{rate:g}' for rate in rates)} Hz"]
     if pipeline.highpass:
         steps.append(
             f"high-pass filtered at {pipeline.highpass:g} Hz "
@@ -102,7 +99,7 @@ def preprocessing_sentences(pipeline: Pipeline, scored: TaskResult) -> Iterator[
         )
     if mains := [f"{hz:g}" for hz in pipeline.notch if hz < rates[-1] / 2]:
         steps.append(
-            f"notch filtered at {series(mains)} Hz with harmonics ({design.notch_width:g} Hz wide)"
+            f"notch filtered at {joined(mains)} Hz with harmonics ({design.notch_width:g} Hz wide)"
         )
     if bands := sorted({band for sampling in samplings for band in sampling.stop_bands}):
         edges = ((low, min(high, rates[-1] / 2)) for low, high in bands)
@@ -110,13 +107,13 @@ def preprocessing_sentences(pipeline: Pipeline, scored: TaskResult) -> Iterator[
             f"band-stop filtered at {in_hertz(edges)} (Chebyshev II, {design.stop_decibels:g} dB)"
         )
     highest = max(sampling.max_frequency for sampling in samplings)
-    yield f"The signal was {series(steps)}. All filters were causal."
+    yield f"The signal was {joined(steps)}. All filters were causal."
     yield (
         f"It was cut into windows of {pipeline.window:g} s every {pipeline.hop:g} s, and analysed "
         f"up to {highest:g} Hz."
     )
     left_out = {fault: count for fault, count in scored.cohort.left_out.items() if count}
-    faults = series(f"{count:,} {_FAULTS.get(fault, fault)}" for fault, count in left_out.items())
+    faults = joined(f"{count:,} {_FAULTS.get(fault, fault)}" for fault, count in left_out.items())
     yield (
         "Each window was checked for missing, flat and clipped signal, for gross artefacts, and "
         "for the recording's own marks of bad signal. "

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from cortiscope.io.wording import counted, listed
-from cortiscope.reports.runs.methods.model import in_hertz, named_bands, phrase, series
+from cortiscope.io.wording import counted, joined, listed
+from cortiscope.reports.runs.methods.model import in_hertz, named_bands, phrase
 from cortiscope.studies.covariates import FILES
 from cortiscope.training.descriptor_results import DescriptorComparison
 from cortiscope.training.label_results import LabelResult
@@ -36,13 +36,13 @@ def confound_sentences(scored: LabelResult) -> Iterator[str]:
     sides = sorted({"within" if test.within else "between" for test in tests.values()})
     yield (
         f"We tested whether the {'target' if scored.cohort.examples.continuous else 'label'} was "
-        f"associated with {series(names.values())}, {series(sides)} subjects (at most "
+        f"associated with {joined(names.values())}, {joined(sides)} subjects (at most "
         f"{PERMUTATIONS:,} permutations), with a step-down correction for the family-wise error "
         f"(alpha {ALPHA:g}; Westfall and Young 1993)."
     )
     if flagged := [names[name] for name in scored.confound_effects]:
         yield (
-            f"For {series(flagged)}, we then tested whether the held-out outputs depended on the "
+            f"For {joined(flagged)}, we then tested whether the held-out outputs depended on the "
             "covariate given the label, and on the label given the covariate (partial and full "
             f"confounder tests, after Spisak 2022; {CONDITIONAL_SHUFFLES:,} permutations), and "
             "scored the model at equal levels of the covariate, as far as the classes shared any."
@@ -90,7 +90,7 @@ def _spectral_sentences(comparison: DescriptorComparison, reading: Reading) -> I
             f"{in_hertz([coupling.phase_band])}, less the mean index of phase-shifted surrogates."
         )
     if reading.pairs:
-        yield f"Coherence was averaged within each band, for {series(reading.pairs)}."
+        yield f"Coherence was averaged within each band, for {joined(reading.pairs)}."
 
 
 def difference_sentences(comparison: DescriptorComparison) -> Iterator[str]:
@@ -106,7 +106,7 @@ def difference_sentences(comparison: DescriptorComparison) -> Iterator[str]:
         yield f"Labels were permuted within each mixed {group}, and between those of one class."
     if design.allowed_for:
         yield (
-            f"A linear model allowed for {series(each.description for each in design.allowed_for)}"
+            f"A linear model allowed for {joined(each.description for each in design.allowed_for)}"
             ", and the part of the label that it did not explain was permuted "
             "(Winkler et al. 2014)."
         )

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cortiscope.io.wording import ARTEFACT_NAMES, MEMBER_NAMES, counted, listed
+from cortiscope.io.wording import ARTEFACT_NAMES, MEMBER_NAMES, counted, joined, listed
 from cortiscope.predictor.predictor import Predictor
 from decoders.adaptation import CorrectedHead
 from decoders.auto import are_fixed_weights
@@ -88,7 +88,7 @@ def model_sentences(predictor: Predictor, settings: dict[str, Any] | None) -> It
         yield f"It was specified as {specification(settings)}."
     if smoother := decoder.smoother:
         dwells = zip(predictor.classes, smoother.dwell, strict=True)
-        visits = series(f"{seconds:,.0f} s of {name}" for name, seconds in dwells)
+        visits = joined(f"{seconds:,.0f} s of {name}" for name, seconds in dwells)
         yield (
             "Probabilities were smoothed over past windows by the forward pass of a hidden Markov "
             f"model (Rabiner 1989), which expected visits of {visits}."
@@ -126,7 +126,7 @@ def member_phrase(member: Member) -> str:
         steps.append(f"passed to {phrase(head)}")
     if others := [step for step in member.signal_steps if not isinstance(step, Remover)]:
         text += f", after {' and then '.join(map(phrase, others))}"
-    return f"{text}. Its features were {series(steps)}" if steps else text
+    return f"{text}. Its features were {joined(steps)}" if steps else text
 
 
 def specification(value: Any) -> str:
@@ -142,13 +142,8 @@ def specification(value: Any) -> str:
     return f"{name}({arguments})" if arguments else name
 
 
-def series(items: Iterable[object]) -> str:
-    *first, last = [str(item) for item in items] or [""]
-    return f"{', '.join(first)}{',' * (len(first) > 1)} and {last}" if first else last
-
-
 def in_hertz(bands: Iterable[Sequence[float]]) -> str:
-    return f"{listed(f'{low:.4g}-{high:.4g}' for low, high in bands)} Hz"
+    return f"{joined(f'{low:.4g}-{high:.4g}' for low, high in bands)} Hz"
 
 
 def named_bands(bands: Mapping[str, Sequence[float]]) -> str:
@@ -196,9 +191,10 @@ def _regression(part: AuxiliaryRegression) -> str:
 @phrase.register
 def _bafs(part: Projection) -> str:
     basis = _DECOMPOSITIONS[part.decomposition].format(part.wavelet)
+    statistic = f"log {part.statistic}" if part.log else part.statistic
     denoised = "" if part.denoise == "none" else f", after {part.denoise} shrinkage"
     return (
-        f"brain activity features (after Intrator 2016): the {'log ' * part.log}{part.statistic} "
+        f"brain activity features (after Intrator 2016): the {statistic} "
         f"of each channel in {counted(len(part.nodes), 'band')} of {basis} of depth {part.depth}"
         f"{denoised}"
     )
@@ -208,7 +204,7 @@ def _bafs(part: Projection) -> str:
 def _band_power(part: BandPower) -> str:
     limit = part.max_frequency
     bands = ((low, min(high or limit, limit)) for low, high in part.bands if low < limit)
-    spans = series(f"{samples / part.sfreq:.2g}" for samples in part.recent)
+    spans = joined(f"{samples / part.sfreq:.2g}" for samples in part.recent)
     recent = f", also over the window's last {spans} s" if part.recent else ""
     return f"the log power of each channel in {in_hertz(bands)} where resolved{recent}"
 
@@ -280,10 +276,10 @@ def _measures(part: WindowMeasures) -> str:
 
 @phrase.register
 def _event_rates(part: EventRates) -> str:
-    kinds = ["spikes"] * part.spikes + (
-        [f"ripples at {in_hertz([part.band])}"] if part.band else []
-    )
-    return f"the rates of {series(kinds)}, {_CHANNELS[part.pool]}"
+    kinds = ["spikes"] if part.spikes else []
+    if part.band:
+        kinds.append(f"ripples at {in_hertz([part.band])}")
+    return f"the rates of {joined(kinds)}, {_CHANNELS[part.pool]}"
 
 
 @phrase.register
@@ -313,7 +309,7 @@ def _channel_pooling(part: ChannelPooling) -> str:
 
 @phrase.register
 def _context(part: RollingMeans) -> str:
-    span = series(f"{seconds:g}" for seconds in part.seconds)
+    span = joined(f"{seconds:g}" for seconds in part.seconds)
     which = "earlier and later" if part.looks_ahead else "earlier"
     relation = "reduced by" if part.subtract else "joined with"
     relation = "joined with their differences from" if part.keep else relation
@@ -339,7 +335,7 @@ def _head(part: ScoringHead) -> str:
     if isinstance(scorer, KernelMachine):
         text = "a support vector machine with a Gaussian kernel and balanced classes"
     elif len(scorer.weights) > 1:
-        units = series(len(bias) for bias in scorer.biases[:-1])
+        units = joined(len(bias) for bias in scorer.biases[:-1])
         text = f"a multilayer perceptron with {units} hidden units and balanced classes"
     elif FIXED_WEIGHTS in part.tuned:
         text = "fixed weights that follow the rules of sleep scoring, with fitted intercepts"
@@ -356,7 +352,8 @@ def _head(part: ScoringHead) -> str:
     if scaler is None:
         return text
     steps = ["standardising", f"clipping at {scaler.limit:g} SDs"]
-    steps += ["decorrelating"] * any(matrix is not None for matrix in scaler.whiteners)
+    if any(matrix is not None for matrix in scaler.whiteners):
+        steps.append("decorrelating")
     if scaler.emphasis is not None and np.ptp(scaler.emphasis):
         steps.append("weighting by relevance")
-    return f"{text}, after {series(steps)}"
+    return f"{text}, after {joined(steps)}"

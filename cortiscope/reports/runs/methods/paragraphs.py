@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined, listed
 from cortiscope.reports.parts.night import DEFINITIONS
 from cortiscope.reports.runs.methods.data import data_sentences, preprocessing_sentences
 from cortiscope.reports.runs.methods.episodes import episode_methods
@@ -13,11 +13,7 @@ from cortiscope.reports.runs.methods.group_studies import (
     difference_sentences,
     measure_sentences,
 )
-from cortiscope.reports.runs.methods.model import (
-    model_sentences,
-    series,
-    specification,
-)
+from cortiscope.reports.runs.methods.model import model_sentences, specification
 from cortiscope.reports.runs.methods.probabilities import probability_sentences, verdict_sentences
 from cortiscope.reports.runs.methods.statistics import statistics_sentences, validation_sentences
 from cortiscope.training.config import RunConfig, TrainConfig
@@ -77,7 +73,7 @@ def _lost_electrodes(run: RunResult) -> Iterator[str]:
         yield (
             "Electrodes were ranked by how far the held-out outputs moved when each was removed "
             f"and estimated from the others. A sample of {counted(cost.windows, 'held-out window')}"
-            f" was then scored {series(loss.description for loss in cost.losses)}."
+            f" was then scored {joined(loss.description for loss in cost.losses)}."
         )
 
 
@@ -157,7 +153,7 @@ def _controls(run: RunResult) -> Iterator[str]:
         ways.append("by occluding channels and bands")
     if ways:
         yield (
-            f"What the model used was read back {series(ways)}, and screened by heuristic rules "
+            f"What the model used was read back {joined(ways)}, and screened by heuristic rules "
             "for artefacts such as those of the eyes and muscle."
         )
     if shuffled := max(
@@ -179,7 +175,7 @@ def _controls(run: RunResult) -> Iterator[str]:
 
 def _software(run: RunResult, settings: RunConfig) -> Iterator[str]:
     made_with = versions()
-    libraries = ["numpy", "scipy", "mne", *["torch", "lightning"] * bool(run.curves)]
+    libraries = ["numpy", "scipy", "mne", *(["torch", "lightning"] if run.curves else [])]
     seeds = f"The random seed was {settings.seed}"
     if isinstance(settings, TrainConfig) and settings.split_seed != settings.seed:
         seeds += f", and that of the folds {settings.split_seed}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from cortiscope.io.wording import number
+from cortiscope.io.wording import number, subject_noun
 from cortiscope.training.class_results import ClassResult
 from cortiscope.training.results import RunResult
 from decoders.statistics.reliability import BINS
@@ -34,7 +34,7 @@ def probability_sentences(run: RunResult) -> Iterator[str]:
 def verdict_sentences(run: RunResult) -> Iterator[str]:
     if (people := run.people) is None:
         return
-    noun = "animal" if run.scored.scored_by == "animal" else "subject"
+    noun = subject_noun(run.scored.scored_by)
     if people.fitted is None:
         yield f"Each {noun}'s mean output was judged by the predictor's own rule, unchanged."
         return

@@ -2,12 +2,9 @@
 
 from collections.abc import Iterator
 
-from cortiscope.io.wording import counted, score_name, subject_noun
+from cortiscope.io.wording import counted, joined, score_name, subject_noun
 from cortiscope.predictor.card import HELD_OUT
-from cortiscope.reports.runs.methods.model import (
-    member_phrase,
-    series,
-)
+from cortiscope.reports.runs.methods.model import member_phrase
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.number_results import NumberResult
 from cortiscope.training.results import RunResult
@@ -87,7 +84,7 @@ def _scores(scored: LabelResult) -> Iterator[str]:
     if unit != "window":
         each = "labelled stretch" if unit == "row" else unit
         yield f"The outputs of each {each}'s windows were averaged, and each counted once."
-    yield f"The main score was the {first}, beside {series(others)}."
+    yield f"The main score was the {first}, beside {joined(others)}."
     if len(scored.names) > 2 and not scored.cohort.examples.continuous:
         yield "Areas under the ROC curve were averaged over the classes, each against the rest."
     if scored.positive:
@@ -112,7 +109,8 @@ def _tests(scored: LabelResult) -> Iterator[str]:
             between = (
                 f"permuting the labels between {'session' if split.by == 'session' else noun}s"
             )
-            between += f", within or between whole {unit}s" * (split.by == "group")
+            if split.by == "group":
+                between += f", within or between whole {unit}s"
             if single.all():
                 test = between
             elif len(set(examples.labels[single])) > 1:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cortiscope.io.colours import equalised
-from cortiscope.io.wording import number, p_value, percent, score
+from cortiscope.io.wording import joined, number, p_value, percent, score
 from cortiscope.reports.parts.drawing import MAX_COLUMNS
 from cortiscope.reports.parts.glossary import terms_in
 from cortiscope.reports.parts.heat_map import join_timelines
@@ -76,3 +76,19 @@ def test_a_column_of_dashes_or_blanks_is_left_out_of_every_table():
     page = render("", "", [], [], [Section("", header=["Name", "AUC", "N", "Loss"], rows=rows)])
 
     assert re.findall("<t[hd][ >].*?(?<=>)([^<>]*)</t[hd]>", page) == ["Name", "N", *"a1b–"]
+
+
+def test_a_warnings_backticks_become_code_and_a_users_text_stays_text():
+    notes = ["Add `rules: [<b>]`, as `a` has.", "It has no it`s or o`clock."]
+
+    page = render("", "It told `a` from b.", [], notes, [])
+
+    assert "Add <code>rules: [&lt;b&gt;]</code>, as <code>a</code> has." in page
+    assert "It has no it`s or o`clock." in page
+    assert "It told `a` from b." in page
+
+
+def test_a_list_within_a_sentence_has_its_conjunction():
+    assert [joined("abc"[:count]) for count in range(4)] == ["", "a", "a and b", "a, b and c"]
+    assert joined("abcd", "or", most=2) == "a, b or 2 more"
+    assert joined(["a", "b and c", "d"]) == "a, b and c, and d"

@@ -1,9 +1,9 @@
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import pytest
 
 from cortiscope.reports.parts.drawing import figure
-from cortiscope.reports.parts.titles import name_stretches
+from cortiscope.reports.parts.titles import name_points, name_stretches
 
 TITLE = "How often is attention deficit hyperactivity disorder the true class?"
 
@@ -57,3 +57,15 @@ def test_the_names_of_short_stretches_do_not_collide(edges):
 
     assert len(axes.texts) >= 3
     assert_apart(fig, axes.texts)
+
+
+def test_the_names_of_near_points_go_on_lines_of_their_own():
+    fig = figure(2)
+    axes = fig.add_subplot(xlim=(0, 15))
+
+    lines = name_points(axes, [(x, "handwriting") for x in (9, 2, 2.2, 2.4, 2.6)], 1)
+
+    fig.draw_without_rendering()
+    assert (lines, [text.xy[0] for text in axes.texts]) == (3, [2, 2.2, 2.4, 9])
+    boxes = [text.get_window_extent() for text in axes.texts]
+    assert not any(first.overlaps(second) for first, second in combinations(boxes, 2))
