@@ -22,6 +22,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ from cortiscope.io.event_files.columns import EventTable, find_table
 from cortiscope.io.event_files.shared import EventRequest
 from cortiscope.io.events import annotated_events, read_events
 from cortiscope.io.labels import is_unscored, plain_number, sleep_stage, stage_text
+from cortiscope.io.lights import marked_lights
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.wording import listed
@@ -98,7 +100,7 @@ def hypnogram_for(
         events = read_events(user_path(source), recording, column=column, **options)
         hypnogram = hypnogram_of(events, source)
     if recording:
-        hypnogram = hypnogram.between(0.0, recording.duration)
+        hypnogram = replace(hypnogram.between(0.0, recording.duration), lights=hypnogram.lights)
         if not hypnogram.present:
             raise InputError(
                 f"{source}: no stage lies in the {recording.duration:g} s of {recording.name}. "
@@ -138,7 +140,7 @@ def hypnogram_of(events: Sequence[Event], origin: object) -> Hypnogram:
             f"{origin}: the time of {listed(map(repr, sorted(unknown)), 6)} counts as unscored, "
             "since cortiscope knows no such sleep stage."
         )
-    return hypnogram
+    return replace(hypnogram, lights=marked_lights(events))
 
 
 def label_stages(events: Sequence[Event], origin: object) -> dict[str, str]:

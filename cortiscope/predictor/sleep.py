@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.hypnograms import class_stages
-from cortiscope.io.wording import aligned, counted, joined, score
+from cortiscope.io.lights import Lights, bound_the_night, in_the_dark, marked_lights
+from cortiscope.io.recording import Event
+from cortiscope.io.wording import aligned, counted, elapsed, joined, score
 from features.quality import is_usable
 from features.sleep.hypnogram import PARTS, UNSCORED, WAKE, Hypnogram, in_order
 from features.sleep.statistics import agreement, sleep_statistics
@@ -59,14 +61,23 @@ class StageTally:
                 self._names.append(stage)
 
     def night(
-        self, scored: Hypnogram | None = None, span: tuple[float, float] | None = None
+        self,
+        scored: Hypnogram | None = None,
+        span: tuple[float, float] | None = None,
+        annotations: Sequence[Event] = (),
     ) -> "Night":
-        """With a `span` in seconds, both hypnograms are cut or filled to it."""
+        """With a `span` in seconds, both hypnograms are cut or filled to it.
+
+        The recording's `annotations` give lights off and on, unless the scorer's file does.
+        """
+        lights = (scored and scored.lights) or marked_lights(annotations)
         durations = np.subtract(self._ends, self._onsets)
         predicted = Hypnogram.from_windows(self._onsets, durations, self._names)
         if span:
             predicted, scored = predicted.between(*span), scored and scored.between(*span)
-        return Night(predicted, in_order(self._stages.values()), scored)
+        if lights and not bound_the_night(lights, scored or predicted):
+            lights = None
+        return Night(predicted, in_order(self._stages.values()), scored, lights)
 
 
 def stage_tally(classes: Sequence[str]) -> StageTally | None:
@@ -83,10 +94,12 @@ class Night:
     stages: Sequence[str]
     """Those that the model knows."""
     scored: Hypnogram | None = None
+    lights: Lights | None = None
+    """The statistics cover only the time between these."""
 
     @cached_property
     def statistics(self) -> dict[str, float]:
-        return sleep_statistics(self.predicted, self.stages)
+        return self._statistics(self.predicted, self.stages)
 
     @cached_property
     def scored_alike(self) -> Hypnogram:
@@ -98,7 +111,7 @@ class Night:
     def scored_statistics(self) -> dict[str, float]:
         scored = self.scored_alike
         known = Hypnogram.from_epochs(self.stages).coarsened(scored.present).present
-        return sleep_statistics(scored, [*known, *scored.present])
+        return self._statistics(scored, [*known, *scored.present])
 
     @property
     def scored_stages(self) -> list[str]:
@@ -133,7 +146,7 @@ class Night:
                 f"{values['sleep_efficiency_percent']:.1f}%{of_staged}."
             )
             sentences = [*self._course_sentences(), self._stage_sentence()]
-        return headline, " ".join(filter(None, [*sentences, *self._unscored_sentences()]))
+        return headline, " ".join(filter(None, [*sentences, *self._sentences_on_time_left_out()]))
 
     def agreement_sentence(self) -> str:
         values = self.agreement
@@ -155,7 +168,7 @@ class Night:
             scored, predicted = self.scored_alike.staged_span, self.predicted.staged_span
             if max(scored[0] - predicted[0], predicted[1] - scored[1]) >= 60 * _NOTABLE_MINUTES:
                 part = self.predicted.between(*scored).between(*self.scored.edges[[0, -1]])
-                columns["Predicted, in the scored part"] = sleep_statistics(part, self.stages)
+                columns["Predicted, in the scored part"] = self._statistics(part, self.stages)
             columns["Scored"] = self.scored_statistics
         rows = [
             [
@@ -170,6 +183,9 @@ class Night:
     def comparison(self) -> str:
         """Return the agreement with the scorer, and the statistics of both, for a terminal."""
         return f"{self.agreement_sentence()}\n{aligned(self.table())}"
+
+    def _statistics(self, hypnogram: Hypnogram, stages: Sequence[str]) -> dict[str, float]:
+        return sleep_statistics(in_the_dark(hypnogram, self.lights), stages)
 
     def _course_sentences(self) -> Iterator[str]:
         values = self.statistics
@@ -196,7 +212,15 @@ class Night:
         ]
         return f"Of the sleep: {joined(shares)}."
 
-    def _unscored_sentences(self) -> Iterator[str]:
+    def _sentences_on_time_left_out(self) -> Iterator[str]:
+        if self.lights:
+            marks = [
+                f"lights {state} at {elapsed(seconds)}"
+                for state, seconds in zip(("off", "on"), self.lights, strict=True)
+                if 0 <= seconds < math.inf
+            ]
+            if marks:
+                yield f"The statistics go by the marks of {joined(marks)} into the recording."
         inside, ends = (self.statistics[key] for key in ("unscored_min", "unscored_at_ends_min"))
         if inside:
             yield f"Unscored, and so neither wake nor sleep: {_minutes(inside)} of the time in bed."

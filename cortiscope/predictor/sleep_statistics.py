@@ -9,6 +9,7 @@ import pandas as pd
 
 from cortiscope.io.event_files.shared import runs_of
 from cortiscope.io.hypnograms import ANNOTATIONS, hypnogram_for, hypnogram_of
+from cortiscope.io.lights import bound_the_night, in_the_dark, marked_lights
 from cortiscope.io.recording import Recording
 from cortiscope.predictor.sleep import stage_tally
 from features.errors import InputError
@@ -39,11 +40,13 @@ def sleep_statistics(
         that a sleep predictor's `predict` returns, or a result of `cortiscope.read` with stages as
         annotations.
     recording
-        What a file of stages scores, to align it and to check its length.
+        The recording that is scored: to align a file of stages, check its length, and find the
+        marks of lights off and on.
     stage_seconds
         How long each stage of a list lasts.
     start, stop
-        Lights off and on, in seconds. By default, the first and the last stage.
+        Lights off and on, in seconds. By default [as marked](methods.md#lights-off-and-on), or
+        else the first and the last stage.
 
     Returns
     -------
@@ -53,7 +56,7 @@ def sleep_statistics(
 
     Notes
     -----
-    - `time_in_bed_min`: From the first staged moment to the last.
+    - `time_in_bed_min`: From the first staged moment to the last, between lights off and on.
     - `total_sleep_time_min`: All time in a stage of sleep.
     - `sleep_period_min`: From the first sleep to the last.
     - `sleep_efficiency_percent`: Total sleep time, over the time that has a stage.
@@ -94,8 +97,10 @@ def sleep_statistics(
         night, stages = predicted.predicted, predicted.stages
     else:
         night = hypnogram_of(runs_of([*map(str, hypnogram)], stage_seconds), "The list")
-    first = night.edges[0] if start is None else start
-    last = night.edges[-1] if stop is None else stop
+    lights = night.lights or marked_lights(recording.annotations if recording else ())
+    marked = in_the_dark(night, lights) if lights and bound_the_night(lights, night) else night
+    first = marked.edges[0] if start is None else start
+    last = marked.edges[-1] if stop is None else stop
     if not first < last:
         raise InputError(f"start must come before stop, but they are {first:g} and {last:g} s.")
     return statistics.sleep_statistics(night.between(first, last), stages)

@@ -29,7 +29,7 @@ from cortiscope.predictor.episode_findings import (
     with_notable,
 )
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.predictor.sleep import stage_tally
+from cortiscope.predictor.sleep import Night, stage_tally
 from cortiscope.predictor.verdicts import VerdictTally
 from decoders.smoothing import ASSUMED_WINDOWS
 from features.arrays import Array
@@ -90,7 +90,8 @@ class PredictionSummary:
     def found(self) -> FoundEpisodes | None:
         return with_notable(self._episodes.episodes(), self._predictor) if self._episodes else None
 
-    def finding(self) -> Finding:
+    def finding(self, night: Night | None = None) -> Finding:
+        """`night` is that of `stages`, with what a scorer and the recording add to it."""
         predictor, usable, unfamiliar = self._predictor, self._usable, self._unfamiliar
         if not (usable or unfamiliar):
             return Finding(
@@ -105,7 +106,7 @@ class PredictionSummary:
         elif no_result:
             sentences = [_no_result(unfamiliar / (usable + unfamiliar))]
         elif self.stages:
-            sentences = [*self.stages.night().finding()]
+            sentences = [*(night or self.stages.night()).finding()]
         elif predictor.card.target_mean is not None:
             estimate = number(self._sums[0] / usable, printable(predictor.target_units[0]))
             name = printable(predictor.targets[0])

@@ -61,7 +61,7 @@ class SleepResults:
             )
             tally = StageTally(stages)
             tally.add(windows.sort_values("onset"))
-            night = tally.night(scored, span)
+            night = tally.night(scored, span, rows[0].recording.annotations)
             nights.append(HeldOutNight(str(path), str(subject), rows[0].recording, span, night))
         changes = any(len(each.night.scored_alike.present) > 1 for each in nights)
         return cls(nights) if changes else None

@@ -37,6 +37,8 @@ class Hypnogram:
 
     edges: Array
     stages: Array
+    lights: tuple[float, float] | None = None
+    """When the lights went off and on, if it is read from a file that marks that."""
 
     @classmethod
     def from_bouts(cls, edges: ArrayLike, stages: ArrayLike) -> Self:

@@ -27,11 +27,11 @@ from features.sleep.hypnogram import UNSCORED, Hypnogram
 from features.sleep.spectrogram import Spectrogram, night_spectrogram
 
 DEFINITIONS = (
-    "Time in bed runs from the first staged moment to the last, and the sleep period from the "
-    "first sleep to the last. Wake after sleep onset and awakenings are counted within the sleep "
-    "period. Each stage's latency counts from sleep onset, as the AASM has it for REM. Unscored "
-    "time, such as that of poor or unfamiliar signal, is neither wake nor sleep, and the "
-    "efficiency leaves it out."
+    "Time in bed runs from the first staged moment to the last, between lights off and on if they "
+    "are marked. The sleep period runs from the first sleep to the last, and wake after sleep "
+    "onset and awakenings are counted within it. Each stage's latency counts from sleep onset, as "
+    "the AASM has it for REM. Unscored time, such as that of poor or unfamiliar signal, is neither "
+    "wake nor sleep, and the efficiency leaves it out."
 )
 _PREFERRED = ("C4", "C3", "CZ", "F4", "F3", "FZ", "FPZ")
 """Spindles and slow waves show best at these electrodes."""

@@ -149,9 +149,10 @@ class PredictorPass:
         for table in self._windows(latest.append):
             tally.add(table, latest.pop().guesses)
             yield table
-        self.finding, self.found = tally.finding(), tally.found()
         if tally.stages:
-            self.night = tally.stages.night(self.scored or annotated_hypnogram(self._recording))
+            scored = self.scored or annotated_hypnogram(self._recording)
+            self.night = tally.stages.night(scored, annotations=self._recording.annotations)
+        self.finding, self.found = tally.finding(self.night), tally.found()
 
     def _word_tables(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
         predictor = self._predictor

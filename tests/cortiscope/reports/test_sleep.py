@@ -23,16 +23,15 @@ COURSE = np.repeat(
 )
 
 
-def write_night(path, seed, flat=(), annotated=False):
+def write_night(path, seed, flat=(), annotated=False, marks=()):
     times = np.arange(30 * 64) / 64
     epochs = np.random.default_rng(seed).normal(0, 10, (len(COURSE), len(times)))
     epochs += [30 * np.sin(2 * np.pi * RHYTHMS[stage] * times) for stage in COURSE]
     for epoch in flat:
         epochs[epoch, 5 * 64 : 15 * 64] = 0
     stages = [(30 * place, 30, str(stage)) for place, stage in enumerate(COURSE)]
-    return write_edf(
-        path, epochs.reshape(1, -1), ["C3"], 64, annotations=stages * annotated or None
-    )
+    annotations = [*stages, *marks] if annotated else None
+    return write_edf(path, epochs.reshape(1, -1), ["C3"], 64, annotations=annotations)
 
 
 @pytest.fixture(scope="module")
@@ -87,6 +86,18 @@ def test_predict_gives_the_statistics_beside_the_recordings_own_stages(run, cli)
     assert all(word in base64.b64decode(first) for word in (b"Scored", b"Spectrogram of C3"))
     for source in ("new.csv", pd.read_csv("new.csv")):
         assert cortiscope.sleep_statistics(source)["total_sleep_time_min"] == 7
+
+
+def test_predict_counts_the_time_in_bed_from_the_recordings_mark_of_lights_off(run, cli):
+    write_night("new.edf", 9, annotated=True, marks=[(60, 0, "Lights Off")])
+
+    done = cli("predict", run, "new.edf", "--out", "new.csv")
+
+    assert done.out.startswith("Total sleep time 7.5 min in 9.0 min in bed")
+    assert "the marks of lights off at 0:01:00 into the recording" in done.out
+    assert re.search(r"Sleep onset latency \(min\) +0\.5 +0\.5\n", done.out)
+    assert cortiscope.sleep_statistics(cortiscope.read("new.edf"))["time_in_bed_min"] == 9
+    assert cortiscope.sleep_statistics("new.csv", cortiscope.read("new.edf"))["W_min"] == 1.5
 
 
 def test_predict_takes_a_partly_scored_night_and_keeps_the_file(run, cli, trained):
