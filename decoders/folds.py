@@ -136,15 +136,23 @@ class SplitError(ValueError):
 
 
 def split(
-    metadata: WindowMetadata, labels: Array, count: int, seed: int, whole_trials: bool = False
+    metadata: WindowMetadata,
+    labels: Array,
+    count: int,
+    seed: int,
+    whole_trials: bool = False,
+    trained_only: Array | None = None,
 ) -> Split:
     """Make at most `count` folds: by group, or else by subject, by session, or by time.
 
     With `whole_trials`, blocks of time cut through no trial, unless it is its class's only one.
+    `trained_only` marks the windows of whole groups or subjects that no fold is to hold out.
     """
+    dealt = slice(None) if trained_only is None else ~trained_only
 
     def by_groups(by: str, groups: Array) -> Split:
-        assigned = _stratified_fold_numbers(groups, labels, count, seed)
+        assigned = np.full(len(labels), -1)
+        assigned[dealt] = _stratified_fold_numbers(groups[dealt], labels[dealt], count, seed)
         return Split(by, groups, _purged_folds(metadata, labels, assigned, by))
 
     if metadata.group is not None and len(np.unique(metadata.group)) > 1:
@@ -158,7 +166,12 @@ def split(
 
 
 def scoring_split(
-    metadata: WindowMetadata, labels: Array, count: int, seed: int, whole_trials: bool = False
+    metadata: WindowMetadata,
+    labels: Array,
+    count: int,
+    seed: int,
+    whole_trials: bool = False,
+    trained_only: Array | None = None,
 ) -> Split:
     """Split for scores that pool the folds: each trains on as many subjects of each class.
 
@@ -166,7 +179,8 @@ def scoring_split(
     the other class just when it meets one, and noise scores far below chance (Parker et al. 2007).
     So a fold with more subjects of a class than another fold leaves the surplus out of training.
     """
-    outer, rng = split(metadata, labels, count, seed, whole_trials), np.random.default_rng(seed)
+    outer = split(metadata, labels, count, seed, whole_trials, trained_only)
+    rng = np.random.default_rng(seed)
     if outer.by == "time":
         return outer
     # A litter of one class counts as one subject, and so does a session of a lone subject.
@@ -246,6 +260,18 @@ def with_fewer_subjects(
     return outer._replace(folds=folds)
 
 
+def sole_sources(subjects: Array, groups: Array, labels: Array) -> Array:
+    """Mark the windows of each subject who alone has some class, and those of their group.
+
+    If no fold holds these out, every fold learns all the classes, and the others can be scored.
+    None is marked unless those others have two groups and two classes.
+    """
+    owners = np.unique([subjects, labels], axis=1)[1]
+    classes, counts = np.unique(owners, return_counts=True)
+    marks = np.isin(groups, groups[np.isin(labels, classes[counts == 1])])
+    return marks & (min(len(set(groups[~marks])), len(set(labels[~marks]))) > 1)
+
+
 def can_be_learnt(labels: Array, train: Array) -> bool:
     """Whether the windows at `train` have every class, or a target that varies."""
     if labels.ndim == 1:
@@ -311,7 +337,7 @@ def _by_time(metadata: WindowMetadata, labels: Array, count: int, whole_trials: 
 
 def _purged_folds(metadata: WindowMetadata, labels: Array, assigned: Array, by: str) -> list[Fold]:
     folds = []
-    for fold in np.unique(assigned):
+    for fold in np.unique(assigned[assigned >= 0]):
         held = assigned == fold
         train = np.flatnonzero(~held & ~overlapping(metadata, held))
         absent = np.setdiff1d(labels, labels[train])

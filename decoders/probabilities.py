@@ -84,18 +84,23 @@ def with_prevalence(probabilities: Array, prevalence: Array | list[float] | None
 
 
 def fit_maps(
-    probabilities: Array, labels: Array, metadata: WindowMetadata, groups: Array
+    probabilities: Array,
+    labels: Array,
+    metadata: WindowMetadata,
+    groups: Array,
+    trained_only: Array | int = 0,
 ) -> HeldOutMaps:
     """Fit maps to held-out (windows, classes) probabilities, leaving out each of the `groups`.
 
     The classes' shares count only if they are uneven and follow each other within recordings, as
     sleep stages or oddball targets do. How many recordings of each class were made, and of what
-    length, was the experimenter's choice and says nothing of a new one.
+    length, was the experimenter's choice and says nothing of a new one. `trained_only` counts each
+    class's windows in people whom no fold holds out, which count for the shares too.
     """
     codes, size = np.unique(groups, return_inverse=True)[1], probabilities.shape[1]
     counts, changes = np.zeros((codes.max() + 1, size)), _changes(labels, metadata, codes)
     np.add.at(counts, (codes, labels), 1)
-    counts, changes = _of_others(counts), _of_others(changes)[:, np.newaxis]
+    counts, changes = _of_others(counts) + trained_only, _of_others(changes)[:, np.newaxis]
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     brevity = np.maximum(np.minimum(shares / _RARE_SHARE, 1), 1 / (1 + changes))
     shares = changes * shares + _PRIOR_VISITS * brevity

@@ -80,7 +80,8 @@ def _job(
 ) -> Job:
     run, model = RunSummary.of(metrics), config.get("model", {})
     folds = [frozenset(fold["subjects"]) for fold in metrics.get("folds", [])]
-    others = fmean(len(run.subjects) - len(fold) for fold in folds) if folds else 0.0
+    everyone = len(run.subjects) + len(metrics.get("trained_only", ()))
+    others = fmean(everyone - len(fold) for fold in folds) if folds else 0.0
     cost = json.loads(run_folder.read_text(folder / COST) or "{}")
     return Job(
         folder=name,

@@ -114,7 +114,9 @@ def _subject_names(folder: Path) -> list[str]:
     metrics = run_folder.read_metrics(folder)
     aside = run_folder.read_config(folder).get("split", {}).get("set_aside")
     named = [*metrics["subjects"], *metrics.get("seen_in_training", ())]
-    named += metrics.get("init_from", {}).get("subjects", ())
+    named += metrics.get("trained_only", ())
+    for key in ("init_from", "trained_on"):
+        named += metrics.get(key, {}).get("subjects", ())
     return named + aside if isinstance(aside, list) else named
 
 

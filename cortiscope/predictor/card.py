@@ -15,6 +15,7 @@ claim of whoever trained the predictor, and says:
 - Its scores on held-out data. `verdict` says whether they were above chance, `selection` how a
   [sweep](../researchers/sweeps.md) chose it, and `confirmed` whether subjects that were set aside
   confirmed it.
+- In `untested_classes`, any class that it learnt but was [never tested on](methods.md#folds).
 - In `checks`, the outcome for the eyes, muscle, the heart, the mains and a bad channel: `flagged`,
   `clear`, `out of band` or `not made`. `check_limits` says why a check was not made. Older cards
   say that the checks are not recorded.
@@ -120,6 +121,10 @@ class Card:
     """The one of its `scores` that its report opened with."""
     positive: Annotated[str | None, Key("positive")] = None
     """The class to be found."""
+    untested_classes: Annotated[list[str], Key("untested_classes")] = field(default_factory=list)
+    """Those that it learnt, but that no held-out window had. Its scores leave them out."""
+    unscored_subjects: Annotated[int, Key("unscored_subjects"), Ge(0)] = 0
+    """How many of its `subjects` were never held out, as they alone had such a class."""
     confounds: Annotated[list[str] | None, Key("confounds")] = None
     """What else went with the label in its training data. None if that was never tested."""
     confound_verdicts: Annotated[dict[str, str], Key("confound_verdicts")] = field(
@@ -181,6 +186,7 @@ class Card:
     def check(self) -> None:
         intervals = {len(self.auc_interval), len(self.correlation_interval)}
         require("cortiscope" in self.versions and intervals <= {0, 2}, "card")
+        require({*self.untested_classes} < {*self.windows} or not self.untested_classes, "card")
         require(not self.headline or self.headline in self.scores, "card")
         require(self.sample_hashes is None or self.sample_hashes.ndim == 1, "card")
         require({*(self.checks or {}).values()} <= {*OUTCOMES} and len(self.ages) in (0, 3), "card")

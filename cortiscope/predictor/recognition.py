@@ -44,7 +44,8 @@ def training_names(file: Path, fingerprint: str) -> list[str] | None:
         study = metrics.get("trained_on", metrics)
         if study.get("samples_fingerprint", metrics["data_fingerprint"]) != fingerprint:
             return None
-        return [*study["subjects"], *metrics.get("init_from", {}).get("subjects", ())]
+        inherited = metrics.get("init_from", {}).get("subjects", ())
+        return [*study["subjects"], *study.get("trained_only", ()), *inherited]
     except (OSError, ValueError, KeyError, AttributeError):
         return None
 

@@ -216,11 +216,14 @@ def describe_performance(predictor: Predictor) -> str:
     elif by_event := _performance_by_event(card):
         text += f", it {by_event}. {_limits_by_event(card)}"
     else:
+        tested = len(predictor.classes) - len(card.untested_classes)
         unit = "word" if predictor.spotter else printable(card.scored_by)
         text += (
             f", it was right for {score:.0%} of {unit}s, with each class counted equally. "
-            f"Guessing gives {1 / len(predictor.classes):.0%}."
+            f"Guessing gives {1 / tested:.0%}."
         )
+    if card.untested_classes:
+        text += f" It {_untested(card)}"
     too_few = card.verdict == "too few to tell"
     if card.verdict == "below chance":
         text += " That is below chance."
@@ -234,8 +237,16 @@ def describe_performance(predictor: Predictor) -> str:
     if card.adaptation:
         return text
     doubt = ", too few to tell it from chance" if too_few else ""
-    subjects = counted(len(card.subjects), "animal" if card.scored_by == "animal" else "subject")
+    subjects = counted(
+        len(card.subjects) - card.unscored_subjects,
+        "animal" if card.scored_by == "animal" else "subject",
+    )
     return f"{text} That rests on {subjects}{doubt}."
+
+
+def _untested(card: Card) -> str:
+    classes = printable(joined(card.untested_classes, "or", 8))
+    return f"was never tested on {classes}, and may miss that in any new recording."
 
 
 def _performance_by_event(card: Card) -> str:
@@ -315,6 +326,8 @@ def _grave_doubts(predictor: Predictor) -> Iterator[str]:
             f"was trained only on {printable(conditions(card.where))}. It does not check that, and "
             "its predictions for any other signal mean nothing."
         )
+    if card.untested_classes:
+        yield _untested(card)
     if card.flags:
         yield f"{card.artefact_checks.suspicion}."
     if card.scores_personal_models and not card.adaptation:

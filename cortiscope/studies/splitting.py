@@ -5,8 +5,7 @@ Method: Folds
 With `split.protocol=new_subjects`, what a fold holds out depends on the study:
 
 - **With [relatives](methods.md#relatives):** Whole litters or families.
-- **Several subjects:** Whole subjects, with the classes spread over the folds. Each class needs two
-  subjects.
+- **Several subjects:** Whole subjects, with the classes spread over the folds.
 - **One subject, each class or the target in two sessions or more:** Whole sessions.
 - **Otherwise:** Contiguous blocks of each class's time. Training windows that overlap a held-out
   one are purged.
@@ -18,6 +17,13 @@ no labels.
 Where people have one label each, every fold trains on equally many people of each class, and leaves
 any surplus out. Otherwise a model that is tested on a patient would have met one patient fewer, and
 noise would score far below chance. The predictor is trained on everyone.
+
+A class that only one subject has cannot be both learnt and tested on a new person. So that subject
+and their relatives are trained on in every fold, and never scored. The predictor learns the class,
+and to give it for anyone else counts as an error, but how well it is found stays unknown. The
+report and the card say so, and `trained_only` in `metrics.json` names the subjects. The others must
+have two classes, and the class cannot be `positive` or a spoken word. Heads that tune themselves on
+inner folds then keep their default settings.
 
 No fold can tell a state from what always comes with it, such as the order of the conditions.
 
@@ -46,7 +52,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined, listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import subject_groups
@@ -57,6 +63,7 @@ from decoders.folds import (
     has_one_label,
     number_split,
     scoring_split,
+    sole_sources,
     with_fewer_subjects,
 )
 from features.arrays import Array
@@ -101,8 +108,17 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
     """Return the folds of the cross-validation that scores a run. `name` is the study's."""
     check_labels(name, cohort)
     examples, table = cohort.examples, cohort.table
+    metadata, strata = examples.metadata, examples.strata
+    groups = metadata.subject
+    if metadata.group is not None and np.ptp(metadata.group):
+        groups = metadata.group
+    trained_only = np.zeros(len(strata), dtype=bool)
+    if not (examples.continuous or examples.speech):
+        trained_only = sole_sources(metadata.subject, groups, strata)
     try:
-        outer = scoring_split(examples.metadata, examples.strata, count or DEFAULT_FOLDS, seed)
+        outer = scoring_split(
+            metadata, strata, count or DEFAULT_FOLDS, seed, trained_only=trained_only
+        )
     except SplitError as error:
         label = examples.classes[error.label]
         if examples.continuous:
@@ -116,8 +132,6 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
                 "overlap. Add recordings, or shorten data.window."
             ) from error
         has_label = examples.strata == error.label
-        groups = examples.metadata.group if error.by == "group" else examples.metadata.subject
-        assert groups is not None
         with_label = listed(table.loc[table["label"] == label, "subject"].unique())
         if len(np.unique(groups[has_label])) > 1:  # Only then can other folds part them.
             raise InputError(
@@ -135,6 +149,9 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             "data.mapping, by mapping it to null."
         ) from error
     _check_fold_count(name, outer, count)
+    if trained_only.any():
+        untested = [examples.classes[k] for k in np.setdiff1d(strata, strata[~trained_only])]
+        warn_of_untested(untested, table["subject"][trained_only].unique())
     if examples.continuous:
         if (seconds := examples.windows.signal.shape[1] / examples.sampling.sfreq) < _FEW_SECONDS:
             warn(
@@ -161,6 +178,14 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             gravity="grave",
         )
     return outer
+
+
+def warn_of_untested(classes: Sequence[str], subjects: Collection[str]) -> None:
+    warn(
+        f"No fold holds out {joined(subjects, 'or', 8)}, as nobody else has "
+        f"{joined(map(repr, classes), 'or', 8)}. Such a class is learnt, but never tested. To "
+        "score everyone, add subjects who have it, or map it to null in data.mapping."
+    )
 
 
 def outer_number_split(

@@ -80,12 +80,15 @@ class ClassResult(LabelResult):
     ranked_by: str = ""
     """In an evaluation, the predictor's headline score, so that the two can be compared."""
 
-    def with_held_out_maps(self) -> Self:
-        """Map the probabilities of a cross-validation, with no group's own labels in its map."""
+    def with_held_out_maps(self, trained_only: Array) -> Self:
+        """Map the probabilities of a cross-validation, with no group's own labels in its map.
+
+        `trained_only` counts each class's windows in the subjects whom no fold holds out.
+        """
         examples, groups = self.cohort.examples, self.split.groups
-        model = baseline = Mapped.held_out(self.outputs, examples, groups)
+        model = baseline = Mapped.held_out(self.outputs, examples, groups, trained_only)
         if self.baseline_outputs is not self.outputs:
-            baseline = Mapped.held_out(self.baseline_outputs, examples, groups)
+            baseline = Mapped.held_out(self.baseline_outputs, examples, groups, trained_only)
         return replace(
             self, outputs=model.outputs, baseline_outputs=baseline.outputs, mapped=(model, baseline)
         )
@@ -110,6 +113,11 @@ class ClassResult(LabelResult):
     def confusion(self) -> Array:
         return scores.confusion(self.units.labels, self.units.outputs)
 
+    @property
+    def untested(self) -> list[str]:
+        """The classes that none of the scored windows has."""
+        return [name for name, size in zip(self.names, self._class_sizes, strict=True) if not size]
+
     @cached_property
     def per_class(self) -> dict[str, ClassScores]:
         outputs = [repeat.units.outputs for repeat in self.repeats]
@@ -128,7 +136,9 @@ class ClassResult(LabelResult):
         return chance_level(score, self._class_sizes)
 
     def on_card(self, card: Card) -> Card:
-        card = replace(super().on_card(card), positive=self.positive)
+        card = replace(
+            super().on_card(card), positive=self.positive, untested_classes=self.untested
+        )
         if not self.positive:
             return card
         values = self.per_class[self.positive].scores.values

@@ -38,6 +38,12 @@ _NOTABLE_LOSS = 0.02
 class ClassTask(LabelTask[ClassResult]):
     def __init__(self, config: TrainConfig, model: Model, data: Data, study: Study) -> None:
         super().__init__(config, model, data, study)
+        scored = self.cohort.table["label"].iloc[self.split.scored]
+        if self._positive and self._positive not in set(scored):
+            raise InputError(
+                f"In {study.name}, no fold can hold out {self._positive!r}, so it cannot be the "
+                "positive class. Add subjects or sessions that have it."
+            )
         self._plan_episodes()
 
     def with_final_decoder(self, validation: Validation, decoder: Decoder) -> Validation:
@@ -86,12 +92,14 @@ class ClassTask(LabelTask[ClassResult]):
     def _result(
         self, labels: Array, split: Split, outputs: Array, baseline_outputs: Array
     ) -> ClassResult:
+        subjects = self.cohort.examples.metadata.subject
+        trained_only = labels[~np.isin(subjects, subjects[split.scored])]
         return ClassResult(
             **self._result_fields(labels, split),
             outputs=outputs,
             baseline_outputs=baseline_outputs,
             positive=self._positive,
-        ).with_held_out_maps()
+        ).with_held_out_maps(np.bincount(trained_only, minlength=outputs.shape[1]))
 
     def _shuffles(self, result: ClassResult) -> Iterator[tuple[Array, Split]]:
         examples, count, unchanged = self.cohort.examples, self.config.permutations, 0

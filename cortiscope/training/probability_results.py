@@ -57,9 +57,11 @@ class Mapped(NamedTuple):
     """The predictor's. Those of earlier releases have none."""
 
     @classmethod
-    def held_out(cls, outputs: Array, examples: Examples, groups: Array) -> Self:
-        """Map each group's outputs by a fit to those of the other groups."""
-        maps = fit_maps(outputs, examples.labels, examples.metadata, groups)
+    def held_out(
+        cls, outputs: Array, examples: Examples, groups: Array, trained_only: Array
+    ) -> Self:
+        """Map each group's outputs by a fit to those of the other groups. See `fit_maps`."""
+        maps = fit_maps(outputs, examples.labels, examples.metadata, groups, trained_only)
         return cls(outputs, scaled(outputs, maps.scales), maps.prevalences, maps.final)
 
     @classmethod

@@ -10,7 +10,8 @@ Format: Metrics
 - `chance_test` is the [test against chance](methods.md#test-against-chance), and `permutation` the
   test that `permutations` asks for.
 - `baseline` has the same scores for band power, and the model's gain over it.
-- `subjects` and `folds` have each one's scores. `protocol` and `split_by` say what was held out.
+- `subjects` and `folds` have each one's scores. `protocol` and `split_by` say what was held out,
+  and `trained_only` names any subjects who [never were](methods.md#folds).
 - `classes`, `confusion` and [`per_class`](methods.md#scores-of-each-class), or else `targets`, give
   the details.
 - `windows` counts those that were used and left out. `repaired` and `electrode_cost` tell of [lost
@@ -103,6 +104,8 @@ class TaskResult(ABC):
     while `model`, `baseline` and `subject_scores` are means over all."""
     training_subjects: int | None = None
     """If each fold trained on only so many."""
+    trained_only: Sequence[str] = ()
+    """The subjects whom no fold holds out, as they alone have some class."""
     session_order: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """Each subject's sessions from first to last, if later ones were held out."""
 
@@ -223,6 +226,8 @@ class TaskResult(ABC):
             ]
         if self.training_subjects:
             metrics["training_subjects"] = self.training_subjects
+        if self.trained_only:
+            metrics["trained_only"] = list(self.trained_only)
         if self.session_order:
             metrics["session_order"] = dict(self.session_order)
         return metrics

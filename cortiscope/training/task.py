@@ -92,6 +92,9 @@ class Task(ABC):
             first.scored,
             further_repeats=[task._validate(fit, fit_baseline).scored for task in further],
             training_subjects=self.config.split.training_subjects,
+            trained_only=sorted(
+                set(self.cohort.table["subject"]) - {*first.scored.subject_windows}
+            ),
             session_order=self._session_order,
         )
         return first._replace(scored=scored)

@@ -312,7 +312,8 @@ def _card(task: Task, scored: TaskResult, artefacts: ArtefactChecks) -> Card:
         split_by=scored.split.held_out,
         protocol=scored.split.protocol,
         training_subjects=scored.training_subjects,
-        subjects=subject_numbers(len(scored.subject_windows)),
+        subjects=subject_numbers(len(scored.subject_windows) + len(scored.trained_only)),
+        unscored_subjects=len(scored.trained_only),
     )
     return scored.on_card(with_population(card, task.study, task.cohort, task.pipeline))
 

@@ -174,6 +174,8 @@ def _scores(predictor: Predictor) -> str:
         opening += ", by each person's own model and not by this one"
     if card.training_subjects:
         opening += f", by models of only {counted(card.training_subjects, 'subject')}"
+    if card.untested_classes:
+        opening += f", which had no {joined(card.untested_classes, 'or', 8)}"
     opening += ": "
     if card.scored_by != "window" and predictor.targets:
         opening += f"by {card.scored_by}, "

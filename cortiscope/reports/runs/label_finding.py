@@ -61,6 +61,8 @@ def _scores(result: LabelResult, where: str) -> str:
         accuracy = result.model.values["accuracy"]
         return f"{opening} was right in {accuracy:.0%} of {result.scored_by}s, all of one class."
     else:
+        assert isinstance(result, ClassResult)
+        names = [name for name in names if name not in result.untested]
         classes = f"{joined(in_stage_order(names), most=6)} apart"
         if len(names) == 2:
             classes = " from ".join(names)

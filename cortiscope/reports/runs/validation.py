@@ -1,9 +1,10 @@
 """How a run was validated, in words: whom it held out, its repeats, and what it exports."""
 
-from cortiscope.io.wording import counted, listed, score, score_heading, score_name
+from cortiscope.io.wording import counted, joined, listed, score, score_heading, score_name
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.suitability import Novelty
 from cortiscope.reports.parts.page import Section
+from cortiscope.training.class_results import ClassResult
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.results import TaskResult
 from decoders.folds import NEW_SESSIONS, NEW_SUBJECTS
@@ -27,6 +28,12 @@ def population(result: TaskResult, people: str, novelty: Novelty | None) -> str:
 def split_sentences(result: LabelResult) -> list[str]:
     """Return what the finding must add for settings of the split that are not the defaults."""
     sentences = []
+    if isinstance(result, ClassResult) and result.untested and result.cross_validated:
+        classes = joined(result.untested, "or", 8)
+        text = f"The predictor can also give {classes}, but was never tested on that"
+        if people := joined(result.trained_only, most=8):
+            text += f": nobody has it but {people}, who could not be held out"
+        sentences.append(f"{text}.")
     if result.further_repeats:
         key = result.headline.ranked_by
         sentences.append(

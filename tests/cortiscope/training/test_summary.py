@@ -37,3 +37,7 @@ def test_the_metrics_of_version_0_1_are_given_their_task(keys, task):
 
     assert metrics["task"] == task
     assert metrics["scoring"] == 1
+
+
+def test_chance_leaves_out_a_class_that_nobody_has():
+    assert chance_level("balanced_accuracy", [6, 3, 0]) == 0.5

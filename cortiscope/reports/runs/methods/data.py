@@ -44,7 +44,7 @@ def data_sentences(run: RunResult, settings: RunConfig) -> Iterator[str]:
             f"{name} ({counted(int(members.sum()), example)} of "
             f"{counted(len(set(subjects[members])), noun)})"
             for label, name in enumerate(scored.names)
-            for members in [examples.labels == label]
+            if (members := examples.labels == label).any()
         )
         yield f"The classes were {joined(classes)}."
     if where := scored.cohort.where:

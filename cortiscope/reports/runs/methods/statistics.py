@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from cortiscope.io.wording import counted, joined, score_name, subject_noun
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.reports.runs.methods.model import member_phrase
+from cortiscope.training.class_results import ClassResult
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.number_results import NumberResult
 from cortiscope.training.results import RunResult
@@ -41,6 +42,11 @@ def validation_sentences(run: RunResult) -> Iterator[str]:
         )
     if scored.further_repeats:
         yield f"It was repeated {len(scored.repeats)} times on other folds, and scores averaged."
+    if isinstance(scored, ClassResult) and scored.trained_only:
+        yield (
+            f"Every fold also trained on {counted(len(scored.trained_only), f'further {noun}')}, "
+            f"who alone had {joined(scored.untested)}. The scores leave them and such classes out."
+        )
     if scored.training_subjects:
         yield f"Each fold was trained on only {counted(scored.training_subjects, noun)}."
     apart = " apart from the calibration" if scored.cohort.examples.calibrated else ""
