@@ -68,7 +68,7 @@ class PredictionJob:
         predictor, of_files = self.predictor, [*notes, *opened.notes]
         recording = self._for_predictor(opened.recording)
         if predictor.calibration != "none":  # or it would be refused for want of calibration
-            predictor.check_usable(recording)
+            predictor.reader.check_usable(recording)
         calibrate = [self._for_predictor(other.recording) for other in self._calibration(row)]
         options = (self.threshold, self.pages, self.guess, self.hindsight)
         (run,) = passes_over({self.name: predictor}, recording, calibrate, *options).values()
@@ -103,7 +103,7 @@ class PredictionJob:
             if other.subject == row.subject:
                 with suppress(InputError):
                     opened = other.open(self.reading)
-                    predictor.check_usable(self._for_predictor(opened.recording))
+                    predictor.reader.check_usable(self._for_predictor(opened.recording))
                     if opened.identity not in seen:
                         seen.append(opened.identity)
                         yield opened

@@ -1,13 +1,12 @@
-"""`cortiscope library` and `cortiscope name`, which keep predictors and rename their states."""
+"""`cortiscope library`, which keeps predictors by name and adapts them to a person."""
 
 import shlex
 import sys
 from argparse import Namespace
 
-from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
-from cortiscope.io.paths import user_path
+from cortiscope.io.outputs import json_bytes
 from cortiscope.io.recording import without_bad_marks
-from cortiscope.io.wording import aligned, counted, listed
+from cortiscope.io.wording import aligned, counted
 from cortiscope.predictor.confound_check import ConfoundCheck
 from cortiscope.predictor.library import (
     Library,
@@ -20,7 +19,7 @@ from cortiscope.predictor.library import (
     version_folders,
 )
 from cortiscope.predictor.lookup import default_name, load, predictor_path
-from features.errors import InputError, errors_about, warn
+from features.errors import InputError, warn
 
 
 def run(arguments: Namespace) -> None:
@@ -196,28 +195,3 @@ def _print_added(library: Library, entry: LibraryEntry, new: bool) -> None:
         if new
         else f"The predictor is in the library already, as {entry}."
     )
-
-
-def name_states(arguments: Namespace) -> None:
-    from cortiscope.predictor.archive import dumps
-
-    source, out = predictor_path(arguments.predictor), user_path(arguments.out)
-    names: dict[str, str] = {}
-    for pair in arguments.names:
-        old, equals, new = (part.strip() for part in pair.partition("="))
-        if not equals or old in names:
-            raise InputError(f"Name each state once, as in state_1=alert, and not as in {pair!r}.")
-        names[old] = new
-    predictor = load(source)
-    with errors_about(source):
-        renamed = predictor.with_state_names(names, arguments.purpose)
-    if out.suffix.lower() != ".zip" or out.exists():
-        problem = "already exists" if out.exists() else "does not end in .zip"
-        raise InputError(f"{out} {problem}. Give --out a new file, such as named.zip.")
-    check_writable(out)
-    if not predictor.card.distinct:
-        warn(
-            "These states are not clearly distinct, and may be arbitrary divisions of a continuum."
-        )
-    write_atomically(out, dumps(renamed))
-    print(f"States: {listed(renamed.classes)}\nPredictor: {out}")

@@ -97,7 +97,7 @@ def run(arguments: Namespace) -> None:
         check_amplitudes(recording, runners)
         if not source.live:
             for predictor in predictors.values():
-                predictor.check_usable(recording)
+                predictor.reader.check_usable(recording)
                 warn_if_trained_on(predictor.card, predictor.pipeline.channels, recording)
         if arguments.protocol:
             check_calibration_units(recording, calibrate)

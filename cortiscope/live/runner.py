@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted
 from cortiscope.live.blocks import Block, block_end
@@ -64,10 +63,7 @@ class Runner:
                 "predict, or train it without model.ahead."
             )
         self.name, self.predictor, self._sfreq = name, predictor, recording.sfreq
-        try:
-            self.montage = predictor.montage(recording)
-        except MissingChannelError as error:
-            raise InputError(error.explained(f", which {name} needs")) from error
+        self.montage = predictor.reader.checked_montage(recording, name)
         self._windows = predictor.window_predictor(guess)
         spotter = predictor.spotter
         self._words = spotter and WordPredictor(spotter, predictor.classes, predictor.pipeline)
@@ -127,7 +123,7 @@ class Runner:
         return "\n".join(filter(None, [text, self.repairs.brief, str(self.unfamiliar)]))
 
     def refuse_if_all_faulty(self) -> None:
-        why = self.predictor.why_no_repair
+        why = self.predictor.reader.why_no_repair
         refuse_if_all_faulty(self.montage, self._qualities, self._faults, why)
 
     def _predictor_samples(self, block: Block) -> Array:

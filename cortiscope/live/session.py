@@ -172,7 +172,6 @@ class ClosedLoop(Protocol):
 def check_amplitudes(recording: Recording, runners: Sequence[Runner]) -> None:
     """Refuse the channels that the predictors read, or else all, if their unit must be wrong."""
     for runner in runners:
-        runner.predictor.amplitude_check(recording)
         refuse_implausible(runner.montage.recording, runner.predictor.card.amplitude)
     if not runners:
         refuse_implausible(recording, None)

@@ -22,23 +22,6 @@ sets them apart.
 Adapting mends a predictor that is somewhat off for a person, and does not rescue one that knows
 nothing of the task. If each class comes from one stretch of time, part of the gain may only tell
 those stretches apart. [Benchmarks](../benchmarks.md#adapting-to-one-person) has the figures.
-
-Method: Checking calibration data
----------------------------------
-Calibrating on one state would erase it: half of a recording of pure rest would come out as
-something else. A predictor therefore keeps how much a typical training person's outputs varied out
-of fold: the SD of the log odds, averaged over 30 s, or over half a typical visit to a state if that
-is shorter. Calibration data is refused if its outputs vary less than 55% as much, or if it is
-shorter than that average. States that alternate faster than in training pass if the single windows
-vary 90% as much. Estimates of a target are not averaged. A recording that spans the states, such as
-a whole night, can calibrate itself.
-
-The check cannot be exact, and errs both ways
-([measured](../benchmarks.md#checking-calibration-data)). Record a minute or more of each state.
-
-`library adapt --calibrate` and `cohort` make the same check. `evaluate` refuses a person whose
-windows all have one label. A predictor from cortiscope 0.1.0 lacks the figure, and checks none of
-this.
 """
 
 from collections.abc import Sequence

@@ -51,6 +51,9 @@ HELD_OUT = {
 """What a card's scores were measured on, by its `split_by`."""
 ANY_CLASS_NAME = "any class"
 """In scores by event, it stands for all the classes that come as episodes, taken as one."""
+INDISTINCT_STATES = (
+    "These states are not clearly distinct, and may be arbitrary divisions of a continuum."
+)
 
 
 @part("card")

@@ -1,56 +1,40 @@
 """Applying a trained model to a new recording."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import chain
 from typing import Annotated, Any, Self
 
-import numpy as np
 import pandas as pd
 from annotated_types import MaxLen
 
-from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.hypnograms import class_stages
-from cortiscope.io.progress import track
-from cortiscope.io.readers import read
-from cortiscope.io.recording import Recording, without_bad_marks
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.recording import Recording
+from cortiscope.io.wording import listed
 from cortiscope.predictor.amplitudes import AmplitudeCheck
-from cortiscope.predictor.card import Card, default_purpose
+from cortiscope.predictor.calibration import Calibrator
+from cortiscope.predictor.card import Card
 from cortiscope.predictor.episode_findings import describe_beside_verdict
 from cortiscope.predictor.episodes import EpisodeTally, episode_table, word_episodes
+from cortiscope.predictor.reading import WindowReader, open_recordings
 from cortiscope.predictor.recognition import warn_if_trained_on
-from cortiscope.predictor.repairs import Repairs
 from cortiscope.predictor.tables import Predictions, WindowPredictor, transcribe
-from cortiscope.predictor.unfamiliar import CalibrationCheck, UnfamiliarStretches, only_familiar
+from cortiscope.predictor.unfamiliar import UnfamiliarStretches
 from cortiscope.predictor.verdicts import PersonVerdict, VerdictTally, rule_of
-from cortiscope.studies.montage import FEWEST_LEFT, Montage, refuse_lacking
+from cortiscope.studies.montage import Montage
 from cortiscope.studies.reconstruction import assumed_repair, reads_scalp
-from cortiscope.studies.windower import (
-    Batch,
-    refuse_if_all_faulty,
-    warn_of_faults,
-    window_batches,
-)
-from decoders.calibration import MIN_SPREAD_SHARE, Spread
+from decoders.calibration import Spread
 from decoders.decisions import Spotter
 from decoders.decoder import Decoder
 from decoders.episodes import EpisodeRule, background_of
 from decoders.familiarity import Familiarity, measures_for
-from decoders.inference import DecoderRun
 from decoders.preprocessing import Pipeline, Sampling
-from decoders.repair import MAX_INPUTS, Repair
+from decoders.repair import Repair
 from decoders.smoothing import MarkovSmoother
 from decoders.verdicts import VerdictRule
 from features.arrays import Array
 from features.errors import InputError, silenced_warnings, warn
-from features.quality import is_usable
 from features.stored import Key, part, require
-
-_FEW_CALIBRATION_SECONDS = 30.0
-_MAX_SAMPLED_VALUES = 2**23
 
 Observer = Callable[[Predictions], None]
 """Is called for each batch of windows."""
@@ -142,16 +126,15 @@ class Predictor:
 
     @cached_property
     def episode_decision(self) -> EpisodeRule:
-        """Its rule for episodes, or else runs of the predicted class. Against a background, runs
-        whose windows touch or overlap are one."""
+        """Its rule for episodes, or else the rule that takes each run of a predicted class."""
         if self.episode_rule:
             return self.episode_rule
         classes, card = self.classes, self.card
-        # That most people or rows had one label does not make the other a passing state.
+        # With a label for each person or row, the commonest label is no background of the others.
         by_window = card.scored_by == "window" and not rule_of(self)
-        windows = [card.windows.get(name, 0) * by_window for name in classes]
-        has_none = card.discovered or self.spotter or class_stages(classes)
-        background = None if has_none else background_of(classes, windows, card.positive)
+        windows = [card.windows.get(name, 0) if by_window else 0 for name in classes]
+        no_background = card.discovered or self.spotter or class_stages(classes)
+        background = None if no_background else background_of(classes, windows, card.positive)
         return EpisodeRule.of_runs(len(classes), background, self.pipeline.window)
 
     @property
@@ -169,8 +152,11 @@ class Predictor:
 
     @cached_property
     def repair(self) -> Repair | None:
-        """What tells how much of a lost input can be estimated. A predictor of an earlier release
-        has fitted none, and goes by the electrodes' positions if they are on the scalp."""
+        """The model by which a lost input is estimated from the others.
+
+        A predictor of an earlier release has fitted none. On the scalp, it is given one from the
+        electrodes' positions.
+        """
         fitted = self.decoder.members[0].repair
         return fitted or (assumed_repair(self.pipeline) if reads_scalp(self.pipeline) else None)
 
@@ -179,11 +165,18 @@ class Predictor:
         return AmplitudeCheck(self.pipeline, self.amplitudes, self.card.amplitude, self.repair)
 
     @property
-    def why_no_repair(self) -> str:
-        """What to tell its user, if training it again would give it a `repair`."""
-        if self.repair or not FEWEST_LEFT < len(self.pipeline.inputs) <= MAX_INPUTS:
-            return ""
-        return "This predictor is too old to estimate a lost channel. Retraining would allow it."
+    def reader(self) -> WindowReader:
+        return WindowReader(self.pipeline, self.repair, self.amplitude_check)
+
+    @property
+    def calibrator(self) -> Calibrator:
+        return Calibrator(
+            self.decoder, self.familiarity, self.spread, self.reader, self.classes, self.targets
+        )
+
+    def montage(self, recording: Recording) -> Montage:
+        """Raises a `MissingChannelError` if channels are absent, and cannot be estimated."""
+        return self.reader.montage(recording)
 
     def predict(
         self,
@@ -232,16 +225,16 @@ class Predictor:
             `prediction`, `p_<class>` and `quality`. A predictor of words has a row for each word.
         """
         spotter = self.with_threshold(threshold).spotter
-        opened = _opened(recording, calibrate, use_bad_channels, sfreq, unit, rename, encoding)
-        unfamiliar = UnfamiliarStretches(self.pipeline)
-        tables = self.tables(
-            opened[0], opened[1:], unfamiliar.add, guess=guess, hindsight=hindsight
+        first, *others = open_recordings(
+            recording, calibrate, use_bad_channels, sfreq, unit, rename, encoding
         )
+        unfamiliar = UnfamiliarStretches(self.pipeline)
+        tables = self.tables(first, others, unfamiliar.add, guess=guess, hindsight=hindsight)
         if spotter:
             table = transcribe(tables, self.classes, self.pipeline, spotter).words
         else:
             table = pd.concat(list(tables), ignore_index=True).infer_objects()
-        unfamiliar.warn(opened[0].name)
+        unfamiliar.warn(first.name)
         if hindsight:
             table.attrs["smoothing"] = "hindsight"
         return table
@@ -276,7 +269,7 @@ class Predictor:
         if (threshold := options.pop("threshold", None)) is not None:
             predictor = self.with_episode_threshold(threshold)
             return predictor.episodes(recording, guess=guess, hindsight=hindsight, **options)
-        first, *calibrate = _opened(recording, **options)
+        first, *calibrate = open_recordings(recording, **options)
         tally, unfamiliar = self.episode_tally(), UnfamiliarStretches(self.pipeline)
         latest: list[Predictions] = []
         observers = unfamiliar.add, latest.append
@@ -375,83 +368,15 @@ class Predictor:
         rule = replace(rule, thresholds=[threshold] * len(rule.labels))
         return replace(self, episode_rule=rule, card=replace(self.card, event_scores={}))
 
-    def with_state_names(self, names: Mapping[str, str], purpose: str | None = None) -> Self:
-        """Give discovered states new names. Nothing else changes."""
-        old, card = self.classes, self.card
-        if not card.discovered:
-            raise InputError(
-                "Its classes come from labels, and not from experiment=discover. To rename those, "
-                "train with data.mapping."
-            )
-        if unknown := [name for name in names if name not in old]:
-            raise InputError(
-                f"It has no state {listed(map(repr, unknown))}. It has: {listed(old)}."
-            )
-        new = [names.get(name, name) for name in old]
-        if invalid := [name for name in new if not (name.strip() and name.isprintable())]:
-            raise InputError(f"{invalid[0]!r} is not a valid name. Use printable text.")
-        folded = [name.casefold() for name in new]
-        if twice := [name for name in new if folded.count(name.casefold()) > 1]:
-            raise InputError(
-                f"Two states would be called {twice[0]!r}. Give them different names, or find "
-                "fewer with states.count."
-            )
-        card = replace(
-            card,
-            purpose=purpose
-            or (default_purpose(new) if card.purpose == default_purpose(old) else card.purpose),
-            windows={names.get(name, name): count for name, count in card.windows.items()},
-        )
-        return replace(self, classes=new, card=card)
-
     def calibrated(self, recordings: Sequence[Recording], guess: bool = False) -> Self:
-        """Return the predictor for the person of `--calibrate`, or refuse that or its absence.
-
-        Unfamiliar windows are left out. If most are, it takes `guess` to calibrate on them all.
-        """
+        """Return it calibrated on one person's recordings. If it needs none, give none."""
         if not self.decoder.needs_calibration:
             if recordings:
                 raise InputError(
                     "This predictor was trained without calibration. Leave out --calibrate."
                 )
             return self
-        if not recordings:
-            if self.spotter:
-                raise InputError(
-                    "This predictor was trained with calibration=subject. Pass --calibrate with a "
-                    "few minutes of the same day, spoken about as in training. They need no labels."
-                )
-            states = ", ".join(self.classes or self.targets)
-            raise InputError(
-                "This predictor was trained with calibration=subject. Pass --calibrate with "
-                f"recordings of the same person that span the states ({states}) "
-                "as in training. They need no labels."
-            )
-        names = listed((recording.name for recording in recordings), 4)
-        extracted = partial(self._extract_features, recordings)
-        sample = _EvenSample()
-        familiarity = self.familiarity
-        check = CalibrationCheck(familiarity, self.pipeline, self.decoder) if familiarity else None
-        for features in extracted(check):
-            sample.add(features)
-        if not sample.count:
-            raise InputError(f"{names}: no usable window to calibrate on. Give other recordings.")
-        kept = np.ones(sample.count, dtype=bool)
-        if check:
-            familiarity, kept = check.result(names, guess)
-            sample.keep(kept)
-        # The recordings are read again only if their features were too many to keep.
-        decoder = self.decoder.calibrated(
-            lambda: only_familiar(kept, extracted()) if sample.stride > 1 else sample.parts
-        )
-        if self.spread:
-            features = sample.whole()
-            times = np.arange(len(features[0])) * sample.stride * self.pipeline.hop
-            outputs = DecoderRun(decoder).push_extracted(times, features).unsmoothed
-            if fault := self.calibration_fault(outputs, sample.stride):
-                raise InputError(f"{names} cannot calibrate this predictor. {fault}")
-        if sample.count * self.pipeline.hop < _FEW_CALIBRATION_SECONDS:
-            warn(f"The calibration rests on only {sample.count} windows. Give longer recordings.")
+        decoder, familiarity = self.calibrator.fit(recordings, guess)
         return replace(self, decoder=decoder, familiarity=familiarity)
 
     def tables(
@@ -465,7 +390,8 @@ class Predictor:
         """Yield the table of a recording's windows, a part at a time."""
         if hindsight and self.why_no_hindsight:
             raise InputError(f"Leave out --hindsight: it smooths, and {self.why_no_hindsight}.")
-        montage = self._montage(recording)
+        reader = self.reader
+        montage = reader.checked_montage(recording)
         windows = self.calibrated(calibrate, guess).window_predictor(guess, self.has_background)
         warn_if_trained_on(self.card, self.pipeline.channels, recording)
         files = [calibration.files for calibration in calibrate]
@@ -475,10 +401,10 @@ class Predictor:
                 "training, it will come out as a mixture of them whatever it holds.",
                 gravity="grave",
             )
-        with silenced_warnings():  # They come below.
-            ahead = partial(self._batches, montage, "Reading ahead", all_faulty_ok=True)
+        with silenced_warnings():  # The second reading gives the same warnings.
+            ahead = partial(reader.batches, montage, "Reading ahead", all_faulty_ok=True)
             windows.preview(ahead, hindsight)
-        for batch in self._batches(montage, "Predicting", all_faulty_ok=False):
+        for batch in reader.batches(montage, "Predicting", all_faulty_ok=False):
             if len(batch.onsets):
                 predictions = windows.push(batch)
                 for observe in observers:
@@ -489,125 +415,12 @@ class Predictor:
         self, guess: bool = False, decodes_unfamiliar: bool = False
     ) -> WindowPredictor:
         """Return the stateful object that decodes one new recording or stream."""
-        parts = self.decoder, self.pipeline, self.classes, self.targets, self.familiarity
-        return WindowPredictor(*parts, guess, decodes_unfamiliar)
-
-    def _extract_features(
-        self, recordings: Sequence[Recording], check: CalibrationCheck | None = None
-    ) -> Iterator[list[Array]]:
-        for number, recording in enumerate(recordings):
-            for batch in self._batches(self._montage(recording), "Calibrating", all_faulty_ok=True):
-                if (usable := is_usable(batch.quality)).any():
-                    if check:
-                        check.add(number, batch)
-                    yield self.decoder.extract(batch.windows.subset(usable))
-
-    def calibration_fault(self, outputs: Array, stride: int = 1) -> str | None:
-        """Say why data with these calibrated outputs cannot span the states, if it cannot."""
-        if self.spread is None:
-            return None
-        states = listed(self.classes or self.targets)
-        remedy = (
-            f"Calibrate on longer recordings of this person that span the states ({states}) as in "
-            "training, or use a predictor that needs no calibration."
+        return WindowPredictor(
+            self.decoder,
+            self.pipeline,
+            self.classes,
+            self.targets,
+            self.familiarity,
+            guess,
+            decodes_unfamiliar,
         )
-        if (count := len(outputs) * stride) < self.spread.averaged:
-            return f"With {counted(count, 'usable window')}, the data is too short. {remedy}"
-        if (share := self.spread.share(outputs, bool(self.targets), stride)) >= MIN_SPREAD_SHARE:
-            return None
-        return (
-            f"The outputs vary only {share:.0%} as much as a training person's did. Either the "
-            "data holds one state, which calibration would erase, or the predictor cannot tell "
-            f"this person's states apart. {remedy}"
-        )
-
-    def check_usable(self, recording: Recording) -> None:
-        """Refuse a recording that would give no prediction. This reads until a window is usable."""
-        for batch in self._batches(self._montage(recording), None, all_faulty_ok=False):
-            if is_usable(batch.quality).any():
-                return
-
-    def montage(self, recording: Recording) -> Montage:
-        """Raises a `MissingChannelError` if channels are absent, and cannot be estimated."""
-        if self.why_no_repair:
-            refuse_lacking(self.pipeline, recording, self.why_no_repair)
-        amplitudes = self.amplitude_check.expected(recording)
-        return Montage(self.pipeline, recording, amplitudes, self.repair)
-
-    def _montage(self, recording: Recording) -> Montage:
-        try:
-            montage = self.montage(recording)
-        except MissingChannelError as error:
-            raise InputError(error.explained(", which this predictor needs")) from error
-        self.amplitude_check(recording)
-        return montage
-
-    def _batches(
-        self, montage: Montage, activity: str | None, all_faulty_ok: bool
-    ) -> Iterator[Batch]:
-        picked = montage.recording
-        segments = picked.source.segments
-        batches = chain(*(window_batches(self.pipeline, montage, part) for part in segments))
-        qualities = Counter[str]()
-        faults = Counter[str]()
-        repairs = Repairs(self.pipeline)
-        chunks = sum(map(picked.count_chunks, segments))
-        for batch in track(batches, activity, chunks) if activity else batches:
-            qualities.update(batch.quality)
-            faults += batch.faults
-            repairs.add(batch.onsets, batch.quality, batch.windows.losses)
-            yield batch
-        if not qualities:
-            longest = max(part.stop - part.first for part in segments) / picked.sfreq
-            raise InputError(
-                f"{picked.name} has only {longest:g} s of unbroken signal, which is shorter "
-                f"than this predictor's window of {self.pipeline.window:g} s. Give a longer one."
-            )
-        if not all_faulty_ok:
-            refuse_if_all_faulty(montage, qualities, faults, self.why_no_repair)
-        warn_of_faults(picked.name, qualities, faults, "have no prediction")
-        repairs.warn(picked.name)
-
-
-def _opened(
-    recording: Any,
-    calibrate: Any = None,
-    use_bad_channels: bool = False,
-    sfreq: float | None = None,
-    unit: str | None = None,
-    rename: Mapping[str, str] | None = None,
-    encoding: str | None = None,
-) -> list[Recording]:
-    """Return the recording, and then those to calibrate on."""
-    if not isinstance(calibrate, list | tuple):
-        calibrate = [] if calibrate is None else [calibrate]
-    read_recording = partial(read, sfreq=sfreq, unit=unit, rename=rename, encoding=encoding)
-    opened = list(map(read_recording, (recording, *calibrate)))
-    return list(map(without_bad_marks, opened)) if use_bad_channels else opened
-
-
-class _EvenSample:
-    """Each member's features of every `stride`th window, so that memory stays bounded."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.stride = 1
-        self.parts: list[list[Array]] = []
-
-    def add(self, extracted: Sequence[Array]) -> None:
-        kept = slice(-self.count % self.stride, None, self.stride)
-        self.parts.append([features[kept].copy() for features in extracted])
-        self.count += len(extracted[0])
-        size = sum(features[0].size for features in extracted)
-        if self.count // self.stride * size > _MAX_SAMPLED_VALUES:
-            self.parts = [[features[::2].copy() for features in self.whole()]]
-            self.stride *= 2
-
-    def keep(self, marks: Array) -> None:
-        """Keep only what is of the marked windows, among all that were added."""
-        if not marks.all():
-            self.parts = [*only_familiar(marks[:: self.stride], self.parts)]
-            self.count = int(marks.sum())
-
-    def whole(self) -> list[Array]:
-        return [np.concatenate(features) for features in zip(*self.parts, strict=True)]

@@ -71,14 +71,14 @@ def one_state_calibrations(predictor: Predictor, cohort: Cohort) -> Iterator[str
     decoder = replace(predictor.decoder, smoother=None)
     for subject, windows in cohort.table.groupby("subject").indices.items():
         labels = set(cohort.table["label"].iloc[windows])
-        if len(known := labels & set(predictor.classes)) > 1 or cohort.examples.continuous:
+        if len(known := labels & set(predictor.classes)) > 1 or examples.continuous:
             continue
         if labels == known:
             yield (
                 f"{subject}: Every window is labelled {known.pop()!r}, and calibrating on one "
                 "state erases it. Add this person's other states, or remove their rows."
             )
-        elif fault := predictor.calibration_fault(decode(decoder, examples, windows).unsmoothed):
+        elif fault := predictor.calibrator.fault(decode(decoder, examples, windows).unsmoothed):
             yield f"{subject}: {fault}"
 
 

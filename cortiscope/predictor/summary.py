@@ -19,7 +19,7 @@ from cortiscope.io.wording import (
     share_in_words,
 )
 from cortiscope.predictor.archive import load
-from cortiscope.predictor.card import Card
+from cortiscope.predictor.card import INDISTINCT_STATES, Card
 from cortiscope.predictor.episode_findings import (
     FoundEpisodes,
     describe_absence,
@@ -115,10 +115,7 @@ class PredictionSummary:
             sentences = [self._of_windows()]
         sentences = self._with_episodes(sentences, bool(verdict), no_result)
         if not predictor.card.distinct:
-            sentences.append(
-                "These states are not clearly distinct, and may be arbitrary divisions of a "
-                "continuum."
-            )
+            sentences.append(INDISTINCT_STATES)
         faulty = self._windows - usable - unfamiliar
         windows = counted(faulty, "window").removeprefix("1 ")
         losses = f"Another {windows} had poor signal and no prediction."

@@ -41,7 +41,7 @@ The prominent line reveals a seizure even if the training data held larger artef
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -49,21 +49,17 @@ import numpy as np
 
 from cortiscope.io.wording import counted, listed, percent
 from cortiscope.studies.windower import Batch
-from decoders.decoder import Decoder
 from decoders.familiarity import (
     Departure,
     Familiarity,
     FamiliarityRun,
-    calibration_removes_gain,
     departures,
     measures_for,
-    ways_of,
 )
 from decoders.preprocessing import Pipeline
 from features.arrays import Array
-from features.errors import Gravity, InputError, advise, warn
+from features.errors import Gravity, warn
 from features.quality import REPAIRED, UNFAMILIAR, is_usable
-from features.signal_measures import Measured
 
 WAYS = {
     "large": "larger than usual",
@@ -159,58 +155,6 @@ class UnfamiliarCheck:
         ways = departures(self._run.familiarity, self._measures, windows.subset(rows), excess[rows])
         times = onsets[usable[rows]].tolist()
         return qualities, list(map(UnfamiliarWindow, times, distances[rows].tolist(), ways))
-
-
-class CalibrationCheck:
-    """Takes the usable windows of a person's recordings, and then tells the familiar ones."""
-
-    def __init__(self, familiarity: Familiarity, pipeline: Pipeline, decoder: Decoder) -> None:
-        self._familiarity, self._decoder = familiarity, decoder
-        self._measures = measures_for(pipeline)
-        self._recordings = defaultdict[int, list[tuple[Array, Measured, Array]]](list)
-        self._removes_gain: bool | None = None
-
-    def add(self, recording: int, batch: Batch) -> None:
-        usable = is_usable(batch.quality)
-        onsets, windows = batch.onsets[usable], batch.windows.subset(usable)
-        measured = self._measures(windows.at_rate(0))
-        self._recordings[recording].append((onsets, measured, batch.quality[usable] == REPAIRED))
-        if self._removes_gain is None and len(onsets) > 1:
-            self._removes_gain = calibration_removes_gain(self._decoder, windows)
-
-    def result(self, names: str, guess: bool) -> tuple[Familiarity, Array]:
-        """Return what is familiar for this person, and mark the windows to calibrate on."""
-        familiarity, recordings = self._familiarity, self._recordings.values()
-        if self._removes_gain:
-            measured = Measured.joined([part[1] for parts in recordings for part in parts])
-            familiarity = familiarity.for_person(measured)
-        runs = ((FamiliarityRun(familiarity), parts) for parts in recordings)
-        ways = np.concatenate([ways_of(run.push(*part)) for run, parts in runs for part in parts])
-        if (kept := ways == "").all():
-            return familiarity, kept
-        commonest = WAYS[Counter(ways[~kept]).most_common(1)[0][0]]
-        text = (
-            f"{names}: {(~kept).sum():,} of {counted(len(kept), 'window')} to calibrate on are "
-            f"unlike the training data (most often: {commonest})."
-        )
-        if kept.mean() >= 0.5:
-            warn(f"{text} They are left out.", gravity="minor" if kept.mean() > 0.9 else "caution")
-            return familiarity, kept
-        if not guess:
-            remedy = "With --guess, predict and stream use them as they are."
-            on_page = "To use them as they are, tick Also guess under the predictor's Options."
-            cause = f"{text} Give other recordings."
-            raise InputError(advise(cause, remedy, "guess", on_page=on_page))
-        warn(f"{text} The calibration rests on them all the same.", gravity="grave")
-        return familiarity, np.ones_like(kept)
-
-
-def only_familiar(marks: Array, extracted: Iterable[Sequence[Array]]) -> Iterator[list[Array]]:
-    """Keep each member's features of the marked windows, which come a part at a time."""
-    for members in extracted:
-        kept, marks = np.split(marks, [len(members[0])])
-        if kept.any():
-            yield [features[kept] for features in members]
 
 
 @dataclass

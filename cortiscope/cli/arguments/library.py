@@ -89,7 +89,7 @@ def add_library(commands: Any) -> None:
 def add_name(commands: Any) -> None:
     example = "runs/states state_1=alert state_2=drowsy --out vigilance.zip"
     purpose = "Name the states that a run discovered."
-    add = add_command(commands, "name", purpose, example, run="library.name_states").add_argument
+    add = add_command(commands, "name", purpose, example, run="name.run").add_argument
     add("predictor", help="a run of experiment=discover, or its predictor.zip")
     add(
         "names",

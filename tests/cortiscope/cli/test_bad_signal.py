@@ -211,7 +211,7 @@ def test_only_data_that_spans_the_states_calibrates(cli, calibrated, signal, rng
 
 
 def test_a_calibration_too_long_to_keep_is_judged_on_a_sample(calibrated, signal, monkeypatch):
-    monkeypatch.setattr("cortiscope.predictor.predictor._MAX_SAMPLED_VALUES", 2000)
+    monkeypatch.setattr("cortiscope.predictor.calibration._MAX_SAMPLED_VALUES", 2000)
     monkeypatch.setattr("cortiscope.io.recording._CHUNK_VALUES", 3000)
     predictor, night = cortiscope.load(calibrated), raw_of(signal)
 
