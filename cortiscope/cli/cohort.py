@@ -1,7 +1,6 @@
 """`cortiscope cohort`."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from cortiscope.cli.options import (
     ResultWriter,
@@ -15,6 +14,7 @@ from cortiscope.cohorts.change import ChangeResults, find_changes, find_trend
 from cortiscope.cohorts.departure import Departures, find_departures
 from cortiscope.cohorts.measuring import Roster, read_roster
 from cortiscope.io.overwriting import COHORT
+from cortiscope.io.paths import user_path
 from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.lookup import predictor_files
@@ -33,14 +33,11 @@ def run(arguments: Namespace) -> None:
         _check_predictor(predictor, arguments)
         where = [parse_where(word) for word in arguments.where]
         rename = parse_rename(arguments)
-        manifests = [arguments.manifest, getattr(arguments, "reference", None)]
-        columns = [
-            getattr(arguments, "by", "label"),
-            *split_commas(getattr(arguments, "adjust", [])),
-        ]
+        manifests = [arguments.manifest, arguments.reference]
+        columns = [arguments.by, *split_commas(arguments.adjust)]
         use_bad = arguments.use_bad_channels
         rosters = [
-            read_roster(Path(path), where, rename, columns, use_bad, arguments.encoding)
+            read_roster(user_path(path), where, rename, columns, use_bad, arguments.encoding)
             for path in filter(None, manifests)
         ]
         check_outputs(

@@ -9,7 +9,11 @@ RANGE: dict[str, Any] = {"nargs": 2, "type": float, "metavar": ("LO", "HI")}
 SECONDS: dict[str, Any] = {"type": float, "metavar": "S"}
 NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
 COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
-PREDICTOR_HELP = "a predictor.zip, the run that holds one, a name in the library, or models:/NAME/1"
+PREDICTOR_HELP = (
+    "a predictor.zip, the folder of the run that trained it, its name in your library, or an "
+    "MLflow model as models:/NAME/1"
+)
+_CHANNELS_HELP = "use only these channels; a name such as Fp1-F7 derives that pair"
 
 
 def add_command(
@@ -47,13 +51,25 @@ def add_recording(parser: ArgumentParser, for_study: str = "") -> None:
         action=Study,
         help="run over each recording of this manifest or BIDS folder; --out is then a folder",
     )
-    add("--by", metavar="COLUMN", help="the column of the groups; by default label, or else group")
+    add(
+        "--by",
+        metavar="COLUMN",
+        help=(
+            "the column that names each row's group, to compare groups; by default label, or else "
+            "group"
+        ),
+    )
     add(
         "--baseline",
         metavar="GROUP",
         help="compare each other group with this one; by default every pair, of up to 8 groups",
     )
-    add("--where", **MANY, metavar="COLUMN=VALUE", help="use only such rows, as in task=rest")
+    add(
+        "--where",
+        **MANY,
+        metavar="COLUMN=VALUE",
+        help="use only the rows with this value, as in task=rest",
+    )
     add(
         "--jobs",
         **COUNT,
@@ -65,25 +81,36 @@ def add_recording(parser: ArgumentParser, for_study: str = "") -> None:
     add("--pages", action="store_true", default=None, help="also write each recording's page")
 
 
-def add_reading(group: Any, channels: str | None = "use only these, or pairs A-B") -> None:
+def add_reading(group: Any, channels: str | None = _CHANNELS_HELP) -> None:
     add = group.add_argument
     if channels:
         add("--channels", **MANY, metavar="NAME", help=channels)
     add_rename(group)
-    add("--sfreq", type=float, metavar="HZ", help="for a signal that states no rate")
+    add(
+        "--sfreq", type=float, metavar="HZ", help="the sampling rate, for a signal that states none"
+    )
     units = "V, mV, uV, µV or nV, or a factor such as x0.001"
-    add("--unit", help=f"{units}, for a signal that states no unit or a wrong one")
-    add("--series", metavar="NAME", help="which signal of an NWB, XDF, Open Ephys or .mat file")
+    add("--unit", help=f"the true unit of a signal that states none or a wrong one: {units}")
+    add(
+        "--series",
+        metavar="NAME",
+        help="the signal to read, if an NWB, XDF, Open Ephys or .mat file holds several",
+    )
     add_encoding(group)
 
 
 def add_encoding(group: Any) -> None:
-    purpose = "of the text files that it reads, such as cp1252 or gbk; by default UTF-8"
+    purpose = "the encoding of text files, such as cp1252 or gbk; by default UTF-8"
     group.add_argument("--encoding", metavar="NAME", help=purpose)
 
 
 def add_rename(group: Any) -> None:
-    group.add_argument("--rename", **MANY, metavar="OLD=NEW", help="rename channels first")
+    group.add_argument(
+        "--rename",
+        **MANY,
+        metavar="OLD=NEW",
+        help="rename channels, as in Ch1=Fp1; the other options take the new names",
+    )
 
 
 def add_bad_channels(group: Any) -> None:
@@ -91,14 +118,21 @@ def add_bad_channels(group: Any) -> None:
     group.add_argument("--use-bad-channels", action="store_true", help=purpose)
 
 
-def add_results(parser: ArgumentParser, table: str, page: str | None = "also write a page") -> Any:
+def add_results(
+    parser: ArgumentParser, table: str, page: str | None = "also write a report for a browser"
+) -> Any:
     group = parser.add_argument_group("the results")
-    group.add_argument("--out", metavar=table, help="where to write; by default standard output")
+    group.add_argument(
+        "--out", metavar=table, help="the file for the table; by default standard output"
+    )
     if page:
         group.add_argument("--report", metavar="HTML", help=page)
     return group
 
 
 def add_library_folder(parser: ArgumentParser, **options: Any) -> None:
-    meaning = "the library of predictors; by default CORTISCOPE_LIBRARY, or one in your user data"
+    meaning = (
+        "the folder in which predictors are kept by name; by default the environment's "
+        "CORTISCOPE_LIBRARY, or else a folder in your user data"
+    )
     parser.add_argument("--library", metavar="DIR", help=meaning, **options)

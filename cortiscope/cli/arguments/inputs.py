@@ -19,25 +19,56 @@ def add_inspect(commands: Any) -> None:
     examples = ("new.edf", "study.csv data.window=2", "runs/first/predictor.zip")
     parser = add_command(commands, "inspect", purpose, *examples, run="inspect.run")
     add = parser.add_argument
-    add("recording", help="a recording, a manifest, a BIDS dataset or a predictor")
     add(
-        "settings", nargs="*", default=[], metavar="KEY=VALUE", help="train's settings, for a study"
+        "recording",
+        metavar="FILE",
+        help="a recording, a study (a manifest or a BIDS folder), or a predictor.zip",
+    )
+    add(
+        "settings",
+        nargs="*",
+        default=[],
+        metavar="KEY=VALUE",
+        help="for a study, settings as `train` takes them",
     )
     add_reading(parser.add_argument_group("reading the recording"))
-    add("--events", metavar="FILE", help="show what training takes from this file of events")
-    add("--offset", **SECONDS, help="seconds to add to every onset, in place of aligning")
-    add("--stage-seconds", **SECONDS, help="how long each stage of a list lasts; by default 30")
+    add(
+        "--events",
+        metavar="FILE",
+        help=(
+            "list the events that training would take from this file; by default the recording's "
+            "own"
+        ),
+    )
+    add(
+        "--offset",
+        **SECONDS,
+        help=(
+            "seconds to add to the events' onsets; by default they are aligned by the files' clocks"
+        ),
+    )
+    add(
+        "--stage-seconds",
+        **SECONDS,
+        help="the length of each sleep stage, if --events lists them with no times; by default 30",
+    )
     add("--column", metavar="NAME", help="the column of --events that holds the labels")
     add("--json", action="store_true", help="print JSON for a program to read")
 
 
 def add_manifest(commands: Any) -> None:
-    purpose = "Draft the table of recordings that training takes."
+    purpose = "Draft a manifest: the table of recordings that training takes."
     example = "recordings --pattern '{subject}_{label}.edf' --out study.csv"
     parser = add_command(commands, "manifest", purpose, example, run="manifest.run")
     add = parser.add_argument
     add("folder", help="the folder of recordings, which is searched with its subfolders")
-    add("--pattern", help="read columns from the paths, as in '{label}/{subject}_*.edf'")
+    add(
+        "--pattern",
+        help=(
+            "fill columns from the files' paths, as in '{label}/{subject}_*.edf'; by default they "
+            "are guessed"
+        ),
+    )
     add_encoding(parser)
     add_results(parser, "CSV", page=None)
 
