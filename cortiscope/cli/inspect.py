@@ -14,7 +14,6 @@ For a study, it prints `study`, `rows`, `recordings`, `sessions`, `hours`, `subj
 """
 
 import math
-import time
 from argparse import Namespace
 from collections import defaultdict
 from itertools import islice
@@ -28,7 +27,7 @@ from cortiscope.io.amplitude import standard_deviations
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.wording import aligned, counted, listed
+from cortiscope.io.wording import aligned, counted, listed, time_of_day
 from cortiscope.predictor.lookup import predictor_path
 from cortiscope.studies.labelling import Labelling, crop_events
 from cortiscope.studies.recognising import manifest_columns
@@ -78,7 +77,7 @@ def _show_recording(arguments: Namespace) -> None:
         return
     size = counted(len(recording.channels), "channel")
     clock = recording.clock
-    start_time = time.strftime(" from %H:%M:%S", time.gmtime(clock)) if clock else ""
+    start_time = f" from {time_of_day(math.floor(clock))}" if clock else ""
     print(f"{recording.name}: {size}, {recording.sfreq:g} Hz, {recording.duration:g} s{start_time}")
     if recording.gaps:
         gaps = (f"{length:g} s at {onset:g} s" for onset, length in recording.gaps)

@@ -83,10 +83,12 @@ def _confound_check(entry: LibraryEntry) -> ConfoundCheck | None:
 
 def _show(library: Library, arguments: Namespace) -> None:
     from cortiscope.predictor import archive
+    from cortiscope.predictor.summary import warn_of_card
     from cortiscope.reports.parts.card_section import card_facts, card_rows
 
     entry = find(library, arguments.name)
     predictor = archive.load(verified_path(entry), try_out=False)
+    warn_of_card(predictor)
     if arguments.json:
         sys.stdout.write(json_bytes(entry.facts() | card_facts(predictor)).decode())
         return

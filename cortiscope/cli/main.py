@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with guarded_streams():
             return _run(argv)
-    except OutputError as error:  # It is closed in `cortiscope predict ... | head`.
+    except OutputError as error:  # A closed pipe, as with `| head`, needs no message.
         return 1 if error.closed else _print_error(error)
 
 
@@ -45,7 +45,7 @@ def _run(argv: Sequence[str] | None) -> int:
         with progress_and_warnings():
             module, function = arguments.run.split(".")
             status = getattr(import_module(f"cortiscope.cli.{module}"), function)(arguments)
-    except ModuleNotFoundError as error:  # first, since `InputError` needs lazy_loader
+    except ModuleNotFoundError as error:  # first, as `InputError` itself imports a library
         if not (remedy := missing_library_message(error, f"cortiscope {arguments.command}")):
             raise
         return _print_error(remedy)

@@ -42,7 +42,8 @@ def refuse_study_options(arguments: Namespace) -> None:
 def refuse_options(arguments: Namespace, names: Iterable[str], cause: str) -> None:
     """Refuse the first of these options that is given, as it can have no effect."""
     for name in names:
-        if getattr(arguments, name, None) not in (None, []):
+        value = getattr(arguments, name, None)
+        if value is not False and value not in (None, []):
             option = f"--{name.replace('_', '-')}"
             raise InputError(f"{option} has no effect, since {cause}. Leave it out.")
 

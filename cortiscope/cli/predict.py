@@ -26,12 +26,8 @@ from cortiscope.io.recording import Recording
 from cortiscope.predictor.archive import may_be_predictor
 from cortiscope.predictor.episodes import check_episode_file, episode_bytes
 from cortiscope.predictor.lookup import predictor_files, predictor_name
-from cortiscope.predictor.predictor import (
-    Predictor,
-)
-from cortiscope.predictor.summary import (
-    load_predictors,
-)
+from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.summary import load_predictors
 from cortiscope.predictor.window_values import FeatureRows, SoundRows
 from cortiscope.reports.parts.page import without_folder
 from cortiscope.reports.prediction.passes import joined_tables, passes_over, summary_of

@@ -15,6 +15,7 @@ from cortiscope.cli.options import (
     open_recording,
     parse_rename,
     recording_files,
+    refuse_options,
     split_commas,
 )
 from cortiscope.io.channels import parse_unit
@@ -54,22 +55,29 @@ if TYPE_CHECKING:
     from cortiscope.live.loop.experiment import Experiment
     from cortiscope.live.peaks import LivePeaks
 
-_REQUIRED_BY_OPTION = {
-    "speed": "replay",
-    "series": "replay",
-    "wait": "lsl",
-    "markers": "protocol",
-    "report": "protocol",
-    "band": "peaks",
-    "preset": "peaks",
-    "outlet_name": "outlet",
-    "host": "serve",
-    "port": "serve",
+
+_OPTIONS_THAT_NEED = {
+    "replay": ("speed", "series"),
+    "lsl": ("wait",),
+    "protocol": ("markers", "report"),
+    "peaks": ("band", "preset"),
+    "outlet": ("outlet_name",),
+    "serve": ("host", "port"),
+}
+_OUTPUT_LABELS = {
+    "out": "Predictions",
+    "markers": "Markers",
+    "peaks": "Oscillations",
+    "record": "Recording",
+    "report": "Report",
 }
 
 
 def run(arguments: Namespace) -> None:
     _check_options(arguments)
+    for option in _OUTPUT_LABELS:
+        typed = getattr(arguments, option)
+        setattr(arguments, option, user_path(typed) if typed else None)
     incidents, stop = Incidents(), StopFlag()
     with collected_warnings() as notes, ExitStack() as stack:
         files = predictor_files(arguments.predictors, arguments.library)
@@ -141,17 +149,16 @@ def _check_options(arguments: Namespace) -> None:
         raise InputError(
             "There is nothing to do. Give a predictor, --protocol, --peaks, --record or --serve."
         )
-    for option in ("out", "threshold", "library", "guess"):
-        value = getattr(arguments, option)
-        if value is not None and value is not False and not arguments.predictors:
-            raise InputError(f"--{option} is for predictors. Give one, or leave it out.")
-    if arguments.calibrate and not (arguments.predictors or arguments.protocol):
-        raise InputError("--calibrate needs a predictor or a --protocol. Leave it out.")
-    if arguments.outlet and not results:
-        raise InputError("--outlet needs a predictor, a --protocol or --peaks. Leave it out.")
-    for option, needed in _REQUIRED_BY_OPTION.items():
-        if getattr(arguments, option) is not None and not getattr(arguments, needed):
-            raise InputError(f"--{option.replace('_', '-')} is only for --{needed}. Leave it out.")
+    if not arguments.predictors:
+        of_predictors = ("out", "threshold", "library", "guess")
+        refuse_options(arguments, of_predictors, "there is no predictor")
+        if not arguments.protocol:
+            refuse_options(arguments, ["calibrate"], "there is no predictor or --protocol")
+    if not results:
+        refuse_options(arguments, ["outlet"], "there is no predictor, --protocol or --peaks")
+    for needed, options in _OPTIONS_THAT_NEED.items():
+        if not getattr(arguments, needed):
+            refuse_options(arguments, options, f"there is no --{needed}")
     if arguments.speed is not None and not 0 <= arguments.speed < math.inf:
         raise InputError(f"--speed must be 0 or more, not {arguments.speed:g}.")
     for option in ("wait", "duration"):
@@ -164,16 +171,16 @@ def _check_options(arguments: Namespace) -> None:
 
 
 def _check_outputs(arguments: Namespace, inputs: list[Path]) -> None:
-    if arguments.record and not arguments.record.lower().endswith(".xdf"):
+    if arguments.record and arguments.record.suffix.lower() != ".xdf":
         raise InputError(f"--record writes XDF, so {arguments.record} must end in .xdf.")
     tables = (arguments.out, arguments.markers, arguments.peaks)
-    if any(is_workbook(Path(table)) for table in tables if table):
+    if any(is_workbook(table) for table in tables if table):
         raise InputError("A workbook cannot be written a row at a time. Write .csv or .tsv.")
-    if arguments.record and user_path(arguments.record).exists():
+    if arguments.record and arguments.record.exists():
         raise InputError(f"{arguments.record} exists, and is never replaced. Give a new name.")
-    outputs = (*tables, arguments.report, arguments.record)
-    inputs = [*inputs, Path(arguments.protocol or "")]
-    check_outputs([Path(name) for name in outputs if name], inputs, [PREDICTIONS, MARKERS, EVENTS])
+    outputs = [*filter(None, [*tables, arguments.report, arguments.record])]
+    inputs = [*inputs, user_path(arguments.protocol or "")]
+    check_outputs(outputs, inputs, [PREDICTIONS, MARKERS, EVENTS])
 
 
 def _open_replay(arguments: Namespace) -> Replay | None:
@@ -252,17 +259,17 @@ class _Outputs:
         if arguments.serve:
             listeners.append(self._serve_page(runners))
         if runners:
-            separator = separator_for(arguments.out and Path(arguments.out))
+            separator = separator_for(arguments.out)
             listeners.append(PredictionTable(self._open_writer(arguments.out), runners, separator))
         if arguments.markers or (arguments.protocol and not runners):
-            listeners.append(MarkerTable(self._open_writer(arguments.markers)))
+            separator = separator_for(arguments.markers, "\t")
+            listeners.append(MarkerTable(self._open_writer(arguments.markers), separator))
         if peaks:
-            separator = separator_for(Path(arguments.peaks), "\t")
-            missing = "n/a" if separator == "\t" else ""
+            separator = separator_for(arguments.peaks, "\t")
             writer = self._open_writer(arguments.peaks)
-            listeners.append(OscillationTable(writer, peaks.columns, separator, missing))
+            listeners.append(OscillationTable(writer, peaks.columns, separator))
         if arguments.record:
-            with writing(path := Path(arguments.record)):
+            with writing(path := arguments.record):
                 path.resolve().parent.mkdir(parents=True, exist_ok=True)
                 path.resolve().touch(PRIVATE, exist_ok=False)
             self._recorder = XdfRecorder(self._open_writer(arguments.record), recording)
@@ -284,17 +291,11 @@ class _Outputs:
         failures = [writer.failure for writer in self._writers if writer.failure]
         if page:
             try:
-                write_atomically(self._earlier.move_aside(Path(arguments.report)), page.encode())
+                write_atomically(self._earlier.move_aside(arguments.report), page.encode())
             except InputError as error:
                 failures.append(error)
         self._earlier.finish(failed=bool(failures))
-        written = {
-            "Predictions": arguments.out,
-            "Markers": arguments.markers,
-            "Oscillations": arguments.peaks,
-            "Recording": arguments.record,
-            "Report": arguments.report,
-        }
+        written = {label: getattr(arguments, option) for option, label in _OUTPUT_LABELS.items()}
         lines = [*findings, *(f"{label}: {path}" for label, path in written.items() if path)]
         show = print_status if self._standard_output_taken or failures else print
         show("\n".join(lines))
@@ -327,9 +328,9 @@ class _Outputs:
             print_status(f"For the participant: {server.url}participant")
         return page
 
-    def _open_writer(self, path: str | None) -> BackgroundWriter:
+    def _open_writer(self, path: Path | None) -> BackgroundWriter:
         self._standard_output_taken |= not path
-        place = self._earlier.move_aside(Path(path)) if path else None
+        place = self._earlier.move_aside(path) if path else None
         self._writers.append(
             BackgroundWriter(place, self._incidents, self._stop, self._source.live)
         )

@@ -67,7 +67,7 @@ def predict(arguments: Namespace) -> int:
         pages=bool(arguments.pages),
         **options,
     )
-    job.predictor.with_episode_threshold(job.threshold)  # A fault here would be every row's.
+    job.predictor.with_episode_threshold(job.threshold)  # Refuses a bad one before any row.
     episodes = user_path(arguments.episodes) if arguments.episodes else None
     if episodes:
         job.predictor.check_has_episodes()
@@ -98,7 +98,7 @@ def _listing(arguments: Namespace) -> Listing:
         listing = listing.with_annotations(column) if getattr(arguments, column, None) else listing
     columns = {column for row in listing.rows for column in row.cells}
     if not columns & {"hypnogram", "events"}:
-        unused = ["stage_seconds", "column", *["offset"] * ("marks" not in columns)]
+        unused = ["stage_seconds", "column", *([] if "marks" in columns else ["offset"])]
         refuse_options(arguments, unused, "no row has a hypnogram")
     return listing
 
@@ -112,7 +112,8 @@ def _reading(arguments: Namespace) -> Reading:
 def _run(arguments: Namespace, listing: Listing, job: Job, episodes: Path | None = None) -> int:
     """Return 0, 2 if bad input left rows out, or 1 if anything else did."""
     out: Path = user_path(arguments.out)
-    groups, baseline = [*dict.fromkeys(row.group for row in listing.rows if row.group)], None
+    groups = [*dict.fromkeys(row.group for row in listing.rows if row.group)]
+    baseline = None
     if arguments.baseline and not (baseline := matching_label(arguments.baseline, groups)):
         raise InputError(
             f"--baseline {arguments.baseline} is not a group of {listing.path}. It has: "
@@ -137,4 +138,6 @@ def _run(arguments: Namespace, listing: Listing, job: Job, episodes: Path | None
     )
     if episodes:
         print(f"Episodes: {episodes}")
-    return 1 if any(result.unexpected for result in study.failed) else 2 * bool(study.failed)
+    if any(result.unexpected for result in study.failed):
+        return 1
+    return 2 if study.failed else 0

@@ -12,8 +12,9 @@ curl 127.0.0.1:5000/invocations -H 'Content-Type: text/csv' --data-binary @signa
 
 A request is a [table](formats.md#tables-of-signals) with a row for each sample and a column for
 each channel, in µV. The rate comes from a `time` column, or in JSON from
-`"params": {"sfreq": 256}`, which also takes `unit`. The answer has the rows of `predict`, and
-`warnings`. Each request stands alone, and they are answered one at a time.
+`"params": {"sfreq": 256}`, which also takes `unit`. The answer has the rows of `predict`, with its
+warnings about the signal and the predictor in the column `warnings`. Each request stands alone, and
+they are answered one at a time.
 
 The served model holds no pickle, but unlike a predictor it carries cortiscope's code, so serve only
 one that you trust.
@@ -31,6 +32,7 @@ from cortiscope.io.channels import MICROVOLT
 from cortiscope.io.readers import read
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.predictor import Predictor
+from cortiscope.predictor.summary import warn_of_card
 from features.errors import InputError, collected_warnings
 
 # MLflow answers each request in a thread, and Python has one set of warnings for all threads.
@@ -52,13 +54,14 @@ class ServedPredictor:
             tempfile.TemporaryDirectory() as folder,
             collected_warnings() as warnings,
         ):
-            path = Path(folder) / "request"
+            warn_of_card(self._predictor)
+            path = Path(folder) / "request.csv"
             try:
-                rows = self._predict_from_csv(table, path.with_suffix(".csv"), **params or {})
+                rows = self._predict_from_csv(table, path, **params or {})
             except InputError as error:
-                cause = str(error).replace(f"{path}.csv", "The request")
+                cause = str(error).replace(str(path), "The request")
                 raise MlflowException.invalid_parameter_value(cause) from error
-        rows = rows.assign(warnings=" ".join(warnings).replace(f"{path}.csv", "The request"))
+        rows = rows.assign(warnings=" ".join(warnings).replace(str(path), "The request"))
         return rows.astype(object).where(rows.notna(), None)  # JSON has no NaN.
 
     def _predict_from_csv(

@@ -1,10 +1,11 @@
-"""The files that a stream writes as it goes: predictions, markers and the raw signal.
+"""The tables that a stream writes as it goes, and the writer that keeps a disk from delaying it.
 
 Format: Files of a stream
 -------------------------
-`stream --out` writes the [predictions](formats.md#predictions) a row at a time, and `--markers` a
-protocol's markers as a BIDS events table. `--peaks` writes the table of `detect peaks`, each row
-within a quarter-second and about ten cycles of the event's end.
+`stream --out` writes the [predictions](formats.md#predictions) a row at a time. `--markers` writes
+a protocol's markers as BIDS events: `onset`, `duration`, the label as `trial_type`, `rule` and
+`value`. `--peaks` writes the table of `detect peaks`, each row within a quarter-second and about
+ten cycles of the event's end. Each file's ending, `.csv` or `.tsv`, decides its separator.
 
 Only cortiscope's earlier outputs can be written over. With `--lsl`, an earlier `predictions.csv` is
 kept as `predictions.1.csv`, and markers and reports likewise. A replay keeps them so until it has
@@ -260,9 +261,15 @@ class PredictionTable(_Table):
         self._write(row | {"predictor": name} for name in rows for row in rows[name])
 
 
-class MarkerTable(_Table):
-    def __init__(self, writer: BackgroundWriter) -> None:
-        super().__init__(writer, ["onset", "duration", "trial_type", "rule", "value"], "\t", "n/a")
+class _EventTable(_Table):
+    def __init__(self, writer: BackgroundWriter, columns: Sequence[str], separator: str) -> None:
+        """A missing value is `n/a` in a BIDS table, and empty in CSV."""
+        super().__init__(writer, columns, separator, "n/a" if separator == "\t" else "")
+
+
+class MarkerTable(_EventTable):
+    def __init__(self, writer: BackgroundWriter, separator: str) -> None:
+        super().__init__(writer, ["onset", "duration", "trial_type", "rule", "value"], separator)
 
     def on_update(self, update: Update) -> None:
         if update.markers:
@@ -278,11 +285,8 @@ class MarkerTable(_Table):
             )
 
 
-class OscillationTable(_Table):
+class OscillationTable(_EventTable):
     """The table of `detect peaks`, in the order in which the events become known."""
-
-    def on_update(self, update: Update) -> None:
-        pass
 
     def on_oscillations(self, events: pd.DataFrame) -> None:
         self._write(events.round(6).to_dict("records"))

@@ -120,7 +120,8 @@ class Runner:
         text = f"Found {counted(self._word_count, 'word')}." if self._words else str(self._tally)
         if late:
             text += f" To catch up, {counted(late, 'window')} had to be skipped."
-        return "\n".join(filter(None, [text, self.repairs.brief, str(self.unfamiliar)]))
+        lines = text, self.repairs.brief, str(self.unfamiliar), self._tally.describe_rare_classes()
+        return "\n".join(filter(None, lines))
 
     def refuse_if_all_faulty(self) -> None:
         why = self.predictor.reader.why_no_repair

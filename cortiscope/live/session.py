@@ -128,14 +128,14 @@ class Update(NamedTuple):
     markers: Sequence[Marker]
     feedback: Feedback | None
     began: float
-    """When the block was taken up, by `time.perf_counter`, which is fine on Windows too."""
+    """When the block was taken up, by `time.perf_counter`."""
 
 
 class Listener:
     """Takes each step of a stream, as a table, outlet or page does. No method may wait."""
 
     def on_update(self, update: Update) -> None:
-        raise NotImplementedError
+        """Take a block, with the predictions and markers that it brought."""
 
     def on_oscillations(self, events: pd.DataFrame) -> None:
         """Take the peak method's events, after the update in which they became known."""

@@ -99,7 +99,10 @@ def adapt_without_labels(
 
 
 def adapt_with_labels(predictor: Predictor, person: str, study: Study) -> Predictor:
-    """Correct the predictor's head on the person's labelled windows. It is none of words."""
+    """Correct the predictor's head on the person's labelled windows.
+
+    A predictor of words is adapted by `training.word_calibration.adapt_words` instead.
+    """
     refuse_if_adapted(predictor)
     study = select_person(person, study).spelt_as(predictor.classes)
     pipeline = predictor.pipeline
@@ -142,7 +145,10 @@ def adapt_with_labels(predictor: Predictor, person: str, study: Study) -> Predic
 
 
 def familiar_with(predictor: Predictor, examples: Examples, centred: bool = False) -> Predictor:
-    """Make one person's labelled windows familiar. If `centred`, their gain is the usual one."""
+    """Make one person's labelled windows familiar.
+
+    If the predictor is `centred` on that person, amplitudes are judged against theirs.
+    """
     if (familiarity := predictor.familiarity) is None:
         return predictor
     measured = measures_for(predictor.pipeline)(examples.windows.at_rate(0))

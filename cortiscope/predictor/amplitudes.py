@@ -33,7 +33,7 @@ class AmplitudeCheck(NamedTuple):
         self.warn_of_gain(recording)
 
     def unit_fault(self, recording: Recording) -> Advice | None:
-        """An input that is all but silent beside the others is dead, and in no other unit."""
+        """Say why the unit must be wrong, if so. A dead input is not taken for a wrong unit."""
         expected = self.expected(recording)
         fault = unit_fault(recording, expected, "the training data")
         if not (fault and self.repair and len(expected) > FEWEST_LEFT):
@@ -56,7 +56,7 @@ class AmplitudeCheck(NamedTuple):
             )
 
     def expected(self, recording: Recording) -> Mapping[str, float]:
-        """Return each channel's SD in training. One that stands in for those has their median."""
+        """Return each channel's SD in training. A channel that training lacked gets the median."""
         pipeline, trained = self.pipeline, self.trained
         if trained and not self._is_solved_for(recording):
             return trained

@@ -36,7 +36,7 @@ class ArtefactChecks(NamedTuple):
 
     @property
     def suspicion(self) -> str:
-        """A clause, if anything is flagged."""
+        """The clause on what is flagged, to follow the predictor's name."""
         return f"may rely on artefacts ({_plain(self.flags, 'and')}) rather than on the brain"
 
     @property

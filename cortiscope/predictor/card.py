@@ -12,9 +12,10 @@ claim of whoever trained the predictor, and says:
   manifest's `age`, and `sex` or `gender`, if five or more people have them.
 - The rates, the reference and the equipment, from the files, BIDS sidecars, and the headers of EDF+
   and FIF. Text that looks like a path or a date is left out.
-- Its scores on held-out data. `verdict` says whether they were above chance, `selection` how a
-  [sweep](../researchers/sweeps.md) chose it, and `confirmed` whether subjects that were set aside
-  confirmed it.
+- Its scores on held-out data, and their `verdict`: `above chance`, `not above chance`,
+  `below chance`, or `too few to tell` for a good score on too few people or too little data.
+  `selection` says how a [sweep](../researchers/sweeps.md) chose it, and `confirmed` whether
+  subjects that were set aside confirmed it.
 - In `untested_classes`, any class that it learnt but was [never tested on](methods.md#folds).
 - In `checks`, the outcome for the eyes, muscle, the heart, the mains and a bad channel: `flagged`,
   `clear`, `out of band` or `not made`. `check_limits` says why a check was not made. Older cards
@@ -105,7 +106,7 @@ class Card:
     target_mean: Annotated[float | None, Key("target_mean")] = None
     """If it estimates a number for each person or row: the mean of those that it was trained on."""
     guess_mae: Annotated[float | None, Key("guess_mae")] = None
-    """Then the mean absolute error of guessing the training mean, beside `mae` in `scores`."""
+    """The mean absolute error of always guessing `target_mean`, to set beside `mae` in `scores`."""
     pretraining: Annotated[str, Key("pretraining")] = ""
     """What it started from, with `trainer.init_from`. Its `sample_hashes` then cover that too."""
     pretraining_recordings: Annotated[list[str], Key("pretraining_recordings")] = field(
@@ -136,19 +137,20 @@ class Card:
     confounds_not_excluded: Annotated[list[str], Key("confounds_not_excluded")] = field(
         default_factory=list
     )
-
+    """What was uneven between the classes, in a study too small to tell that from chance."""
     checks: Annotated[dict[str, str] | None, Key("checks")] = None
     """The outcome of the check for each kind of artefact. None if they were not recorded."""
     check_limits: Annotated[dict[str, str], Key("check_limits")] = field(default_factory=dict)
     population: Annotated[str, Key("population")] = ""
+    """Who was recorded, in the words of whoever trained it."""
     amplifier: Annotated[str, Key("amplifier")] = ""
-    """These two are in the words of whoever trained it. The next eight are from the study."""
+    """What they were recorded with, likewise."""
     people: Annotated[dict[str, int], Key("people")] = field(default_factory=dict)
-    """How many have windows of each class."""
+    """How many people have windows of each class."""
     seconds_per_person: Annotated[float | None, Key("seconds_per_person"), Ge(0)] = None
     """The median of the time that a person's training windows cover."""
     ages: Annotated[list[float], Key("ages")] = field(default_factory=list)
-    """The 10th, 50th and 90th percentile."""
+    """The 10th, 50th and 90th percentile of the people's ages."""
     age_unit: Annotated[str, Key("age_unit")] = ""
     sexes: Annotated[dict[str, int], Key("sexes")] = field(default_factory=dict)
     recorded_sfreqs: Annotated[list[float], Key("recorded_sfreqs")] = field(default_factory=list)
@@ -158,6 +160,15 @@ class Card:
     equipment: Annotated[list[str], Key("equipment")] = field(default_factory=list)
     """The amplifiers or programs that the files name."""
 
+    where: Annotated[dict[str, list[str]], Key("where")] = field(default_factory=dict)
+    """The states, and the values of other columns, to which `data.where` limited its training."""
+    electrode_cost: Annotated[ElectrodeCost | None, Key("electrode_cost")] = None
+    """None if it was not measured, or if no electrode can be repaired."""
+    event_scores: Annotated[dict[str, dict[str, list[float | None]]], Key("event_scores")] = field(
+        default_factory=dict
+    )
+    """For each class that comes as episodes: its counts, and its scores with their intervals."""
+
     @property
     def artefact_checks(self) -> ArtefactChecks:
         return ArtefactChecks(self.flags, self.checks, self.check_limits)
@@ -165,16 +176,6 @@ class Card:
     @property
     def confound_check(self) -> ConfoundCheck:
         return ConfoundCheck(self.confounds, self.confound_verdicts, self.confounds_not_excluded)
-
-    where: Annotated[dict[str, list[str]], Key("where")] = field(default_factory=dict)
-    """The states, and the values of other columns, to which `data.where` limited its training."""
-
-    electrode_cost: Annotated[ElectrodeCost | None, Key("electrode_cost")] = None
-    """None if it was not measured, or if no electrode can be repaired."""
-    event_scores: Annotated[dict[str, dict[str, list[float | None]]], Key("event_scores")] = field(
-        default_factory=dict
-    )
-    """For each class that comes as episodes: its counts, and its scores with their intervals."""
 
     @property
     def held_out(self) -> str:

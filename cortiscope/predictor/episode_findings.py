@@ -28,7 +28,7 @@ from decoders.episodes import EpisodeRule, Episodes
 from features.arrays import Array
 
 _RARE_SHARE = 0.2
-"""Of the time that a recording's episodes fill."""
+"""A class is rare if it has less than this share of the time in a recording's episodes."""
 _MIN_SECONDS = 10.0
 """The least length of an electrographic seizure (Hirsch et al. 2021)."""
 _MIN_PROBABILITY = 0.9
@@ -114,7 +114,7 @@ def describe_blind_spots(
         )
     ends = np.r_[-np.inf, episodes.onset + episodes.duration]
     within = ends[np.searchsorted(episodes.onset, faulty.onset, side="right")] > faulty.onset
-    if longest_faulty := describe_longest(faulty.subset(~within), clock):
+    if longest_faulty := _longest(faulty.subset(~within), clock):
         sentences.append(
             f"An episode in poor signal would be missed, such as in the {longest_faulty}."
         )
@@ -123,7 +123,7 @@ def describe_blind_spots(
 
 def describe_left_out(unfamiliar: Episodes, clock: float | None) -> str:
     """Name the longest of the stretches that a verdict does not rest on."""
-    if not (longest := describe_longest(unfamiliar, clock)):
+    if not (longest := _longest(unfamiliar, clock)):
         return ""
     return f"That leaves out unfamiliar signal, which needs review: above all {longest}."
 
@@ -146,7 +146,7 @@ def describe_beside_verdict(table: pd.DataFrame, predictor: _Predictor) -> str:
     return " ".join(sentences)
 
 
-def describe_longest(stretches: Episodes, clock: float | None) -> str:
+def _longest(stretches: Episodes, clock: float | None) -> str:
     """Return the length and time of the longest, if it is long enough to hold a seizure."""
     stretches = stretches.subset(stretches.duration >= _MIN_SECONDS)
     return _times(stretches.subset(np.argsort(-stretches.duration)[:1]), clock)
@@ -158,6 +158,6 @@ def _times(episodes: Episodes, clock: float | None) -> str:
     return "; ".join(
         f"{duration(length)} from {elapsed(onset)}"
         + (f" ({time_of_day(clock + onset)} by the clock)" if clock else "")
-        + ", mostly in poor or unfamiliar signal" * is_doubtful
+        + (", mostly in poor or unfamiliar signal" if is_doubtful else "")
         for onset, length, is_doubtful in sorted(rows)
     )

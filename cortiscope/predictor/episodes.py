@@ -58,7 +58,7 @@ class EpisodeTally:
         self._qualities = EpisodeRun(_OF_QUALITIES, pipeline.window, pipeline.hop)
 
     def add(self, table: pd.DataFrame, guesses: Array | None = None) -> None:
-        """`guesses` are those of `Predictions`. Without them, unfamiliar windows are blind."""
+        """`guesses` are those of `Predictions`. Without them, an unfamiliar window has no class."""
         onsets, usable = table["onset"].to_numpy(float), is_usable(table["quality"])
         unfamiliar = (table["quality"] == UNFAMILIAR).to_numpy()
         outputs = with_prevalence(table[self._columns].to_numpy(float), self._inverse)
@@ -130,5 +130,5 @@ def episode_bytes(table: pd.DataFrame, path: Path, recording: Recording) -> byte
     if (ending := path.suffix.lower()) != ".edf":
         return csv_bytes(table.round(6), "\t" if ending == ".tsv" else ",")
     events = map(Event._make, table[["onset", "duration", "trial_type"]].itertuples(index=False))
-    marks = [_EDF_MARK, *[f"smoothed_with_{_HINDSIGHT}"] * ("smoothing" in table)]
+    marks = [_EDF_MARK, f"smoothed_with_{_HINDSIGHT}"] if "smoothing" in table else [_EDF_MARK]
     return annotation_bytes(events, path, recording, marks)

@@ -97,14 +97,14 @@ class Predictor:
     """If there is none, the baseline reads the signal as the decoder's first member does."""
     feature_means: Annotated[list[Array], Key("feature_means")] = field(default_factory=list)
     baseline_means: Annotated[list[Array], Key("baseline_means")] = field(default_factory=list)
-    """For words, these two hold each member's mean features over the sliding windows of training.
-    Recalibration moves those of a later day there."""
+    """For words, `feature_means` and this hold each member's mean features over the sliding windows
+    of training. Recalibration moves a later day's mean features to these."""
     verdict_rule: Annotated[VerdictRule | None, Key("verdict_rule")] = None
-    """If each of its training subjects had one label or one number."""
+    """It has one if each of its training subjects had one label or one number."""
     familiarity: Annotated[Familiarity | None, Key("familiarity")] = None
     """What its training windows looked like. Without it, no window is found `unfamiliar`."""
     episode_rule: Annotated[EpisodeRule | None, Key("episode_rule")] = None
-    """If its training chose one. `episode_decision` gives the others a default."""
+    """The rule that its training chose, if any. `episode_decision` supplies a default."""
 
     @property
     def baseline_pipeline(self) -> Pipeline:
@@ -144,6 +144,7 @@ class Predictor:
 
     @property
     def why_no_hindsight(self) -> str:
+        """A clause on why it cannot be smoothed with hindsight. Empty if it can."""
         if self.targets or self.spotter:
             return f"this predictor gives {'numbers' if self.targets else 'words'}, and no states"
         if rule_of(self):

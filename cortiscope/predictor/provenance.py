@@ -4,15 +4,16 @@ from cortiscope.io.wording import conditions, counted, duration, joined, listed,
 from cortiscope.predictor.card import Card
 
 
-def counted_people(card: Card) -> str:
-    count, simulated = len(card.subjects), "simulated " * card.simulated
+def _counted_people(card: Card) -> str:
+    count = len(card.subjects)
+    simulated = "simulated " if card.simulated else ""
     if card.scored_by == "animal":
         return counted(count, f"{simulated}animal")
     return f"{count:,} {simulated}{'person' if count == 1 else 'people'}"
 
 
 def describe_population(card: Card) -> str:
-    text = counted_people(card)
+    text = _counted_people(card)
     if any(count < len(card.subjects) - bool(card.adaptation) for count in card.people.values()):
         text += f" ({listed((f'{name}: {count}' for name, count in card.people.items()), 8)})"
     if card.seconds_per_person:

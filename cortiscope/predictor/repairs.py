@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cortiscope.io.wording import counted, listed, printable
+from cortiscope.io.wording import counted, joined, listed, printable
 from cortiscope.predictor.tables import Predictions
 from cortiscope.studies.reconstruction import ABSENT, MARKED, NO_FAULTS, OTHER_REFERENCE, PAIRS
 from decoders.preprocessing import Pipeline
@@ -164,6 +164,4 @@ def _names(causes: Iterable[tuple[str, str]]) -> str:
 
 
 def _joined(names: list[str]) -> str:
-    if not 1 < len(names) <= _MAX_NAMES:
-        return listed(names, _MAX_NAMES)
-    return f"{', '.join(names[:-1])} and {names[-1]}"
+    return joined(names) if len(names) <= _MAX_NAMES else listed(names, _MAX_NAMES)

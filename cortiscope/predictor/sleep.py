@@ -34,7 +34,7 @@ _OF_STAGE = {
     "latency_min": "latency from sleep onset (min)",
 }
 _NOTABLE_MINUTES = 1.0
-"""Less time without a stage is the rest of an epoch at a recording's end."""
+"""A scorer who left less than this unstaged only left out a part of an epoch at an end."""
 
 
 class StageTally:
@@ -140,7 +140,7 @@ class Night:
             headline, sentences = f"No sleep was found in {in_bed}: total sleep time 0 min.", []
         else:
             of_bed = f"{100 * sleep / values['time_in_bed_min']:.1f}% of the time in bed"
-            of_staged = f" of the time with a stage ({of_bed})" * (values["unscored_min"] > 0)
+            of_staged = f" of the time with a stage ({of_bed})" if values["unscored_min"] else ""
             headline = (
                 f"Total sleep time {_minutes(sleep)} in {in_bed} in bed, a sleep efficiency of "
                 f"{values['sleep_efficiency_percent']:.1f}%{of_staged}."

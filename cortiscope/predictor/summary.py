@@ -38,6 +38,7 @@ from features.quality import UNFAMILIAR, is_usable
 
 MAX_UNFAMILIAR_SHARE = 0.5
 """With more of the signal unfamiliar, the rest is no result for the recording."""
+_TOO_FEW = "too few to tell"
 
 
 class Finding(NamedTuple):
@@ -61,6 +62,8 @@ class PredictionSummary:
         self.stages = stage_tally(predictor.classes)
         self._windows = self._usable = self._unfamiliar = 0
         self._counts = Counter[str]()
+        self._against_probabilities = 0
+        """The windows whose prediction is not the class with the highest probability."""
         self._sums = np.zeros(len(predictor.targets))
         self._minima = np.full(len(predictor.targets), np.inf)
         self._maxima = -self._minima
@@ -73,12 +76,14 @@ class PredictionSummary:
         if self.stages:
             self.stages.add(table)
         # An unfamiliar window may hold a guess, which counts for nothing.
-        predicted = table[is_usable(table["quality"])].filter(regex="^prediction")
+        usable = table[is_usable(table["quality"])]
+        predicted = usable.filter(regex="^prediction")
         self._windows += len(table)
         self._usable += len(predicted)
         self._unfamiliar += int((table["quality"] == UNFAMILIAR).sum())
         if not self._predictor.targets:
             self._counts.update(predicted["prediction"].value_counts().to_dict())
+            self._against_probabilities += _count_against_probabilities(usable, self._predictor)
         elif len(predicted):
             self._sums += predicted.to_numpy().sum(axis=0)
             self._minima = np.minimum(self._minima, predicted.to_numpy().min(axis=0))
@@ -86,6 +91,17 @@ class PredictionSummary:
 
     def __str__(self) -> str:
         return str(self.finding())
+
+    def describe_rare_classes(self) -> str:
+        """Explain the rows that a reader of the table would take for a bug. Empty without any."""
+        if not self._against_probabilities:
+            return ""
+        return (
+            f"In {counted(self._against_probabilities, 'window')}, the prediction is not the class "
+            "with the highest probability. That is intended: the probabilities allow for how "
+            "common each class was in training, while the prediction treats all classes as "
+            "equally common, so that rare ones are not overlooked."
+        )
 
     def found(self) -> FoundEpisodes | None:
         return with_notable(self._episodes.episodes(), self._predictor) if self._episodes else None
@@ -118,8 +134,8 @@ class PredictionSummary:
             sentences.append(INDISTINCT_STATES)
         faulty = self._windows - usable - unfamiliar
         windows = counted(faulty, "window").removeprefix("1 ")
-        losses = f"Another {windows} had poor signal and no prediction."
-        return Finding(sentences[0], " ".join(filter(None, sentences[1:])), losses * bool(faulty))
+        losses = f"Another {windows} had poor signal and no prediction." if faulty else ""
+        return Finding(sentences[0], " ".join(filter(None, sentences[1:])), losses)
 
     def _with_episodes(self, sentences: list[str], is_verdict: bool, no_result: bool) -> list[str]:
         """Add the episodes that shares and verdicts would hide. Against a background, they lead."""
@@ -173,9 +189,16 @@ def finding_of(table: pd.DataFrame, predictor: Predictor) -> Finding:
     unknown, poor = (table["duration"][rows].sum() for rows in (unfamiliar, ~usable & ~unfamiliar))
     return Finding(
         text,
-        f"For {duration(unknown)}, the signal was too unfamiliar to tell." * bool(unknown),
-        f"For {poor:.0f} s, the signal was too poor to tell." * bool(poor),
+        f"For {duration(unknown)}, the signal was too unfamiliar to tell." if unknown else "",
+        f"For {poor:.0f} s, the signal was too poor to tell." if poor else "",
     )
+
+
+def _count_against_probabilities(usable: pd.DataFrame, predictor: Predictor) -> int:
+    if not predictor.decoder.prevalence:
+        return 0
+    highest = usable[[f"p_{name}" for name in predictor.classes]].to_numpy(float).argmax(axis=1)
+    return int((usable["prediction"] != np.array(predictor.classes)[highest]).sum())
 
 
 def _no_result(unfamiliar_share: float) -> str:
@@ -221,7 +244,7 @@ def describe_performance(predictor: Predictor) -> str:
         )
     if card.untested_classes:
         text += f" It {_untested(card)}"
-    too_few = card.verdict == "too few to tell"
+    too_few = card.verdict == _TOO_FEW
     if card.verdict == "below chance":
         text += " That is below chance."
     if card.training_subjects:
@@ -306,16 +329,43 @@ def warn_of_card(predictor: Predictor, name: str = "This predictor") -> None:
 
 def doubts_on_card(predictor: Predictor, name: str = "This predictor") -> list[Note]:
     card = predictor.card
-    doubts = [Note(f"{name} {clause}", "grave") for clause in _grave_doubts(predictor)]
+    doubts = []
     if card.confounds:
         text = f"{name} was trained with a confound. {describe_confounds(predictor)}"
-        doubts.insert(0, Note(text, "grave" if card.confound_check.taints else "minor"))
+        doubts.append(Note(text, "grave" if card.confound_check.taints else "minor"))
+    doubts += [Note(f"{name} {clause}", "grave") for clause in _doubts_on_training(card)]
+    if clause := doubt_of_score(predictor):
+        if card.verdict == _TOO_FEW and not card.selection:
+            doubts.append(Note(f"{name} {clause}. Treat its results as unproven.", "caution"))
+        else:
+            unless = ", unless a test on this person shows that it works" if card.adaptation else ""
+            doubts.append(Note(f"{name} {clause}. Do not rely on it{unless}.", "grave"))
     return doubts
 
 
-def _grave_doubts(predictor: Predictor) -> Iterator[str]:
-    """Yield what follows the predictor's name in each."""
+def doubt_of_score(predictor: Predictor) -> str:
+    """Return a clause on why its score does not show that it beats chance. Empty if it does."""
     card = predictor.card
+    if card.discovered or card.confirmed:
+        return ""
+    if card.selection:
+        return "comes from a sweep, and no new subjects confirmed it"
+    when = "before it was adapted" if card.adaptation else "in its training"
+    if card.verdict == _TOO_FEW:
+        few = "too little data" if card.split_by in ("session", "time") else "too few subjects"
+        return f"had {few} {when} to tell its score from chance"
+    if card.verdict == "below chance":
+        return f"scored below chance {when}"
+    failed = card.verdict == "not above chance"
+    if not card.verdict:  # The oldest cards have only an interval.
+        interval = card.correlation_interval if predictor.targets else card.auc_interval
+        lowest = interval[0] if interval else None
+        failed = lowest is not None and lowest <= (0.0 if predictor.targets else 0.5)
+    return f"did not score clearly above chance {when}" if failed else ""
+
+
+def _doubts_on_training(card: Card) -> Iterator[str]:
+    """Yield each as a clause that follows the predictor's name."""
     if card.simulated:
         yield "was trained on simulated data, and says nothing of real people."
     if card.where:
@@ -332,17 +382,3 @@ def _grave_doubts(predictor: Predictor) -> Iterator[str]:
             "was trained on several people together, and was never scored: its card's scores are "
             "of a model for each person."
         )
-    if card.selection:
-        if not (card.confirmed or card.discovered):
-            yield "comes from a sweep, and no new subjects confirmed it. Do not rely on it."
-        return
-    interval = card.correlation_interval if predictor.targets else card.auc_interval
-    chance = 0.0 if predictor.targets else 0.5
-    if card.discovered or card.adaptation:
-        return
-    # The oldest cards have no verdict, but may have an interval.
-    reaches_chance = bool(interval) and interval[0] is not None and interval[0] <= chance
-    if card.verdict == "below chance":
-        yield "scored below chance in its training. Do not rely on it."
-    elif card.verdict == "not above chance" or (not card.verdict and reaches_chance):
-        yield "did not score clearly above chance in its training. Do not rely on it."

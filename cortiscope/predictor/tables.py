@@ -8,8 +8,9 @@ no `--out`, CSV goes to standard output, and the summary to standard error.
 
 - `onset`, `duration`: The window, in seconds from the start of the recording.
 - `prediction`: The likeliest class, if all classes were equally common.
-- `p_<class>`: The probability of each class. The card says whether these are calibrated, and how
-  common they take the classes to be.
+- `p_<class>`: The probability of each class. Where the classes were uneven in training, as sleep
+  stages are, it [allows for their shares](methods.md#scaling-of-probabilities). The prediction can
+  then be a rare class whose probability is not the highest, and the summary counts such rows.
 - `quality`: `ok`, `repaired`, `unfamiliar`, or the fault that makes the window unusable. Only the
   first two have a prediction.
 
@@ -96,26 +97,28 @@ class WindowPredictor:
         pipeline: Pipeline,
         classes: Sequence[str],
         targets: Sequence[str],
-        familiarity: Familiarity | None = None,
-        guess: bool = False,
-        decodes_unfamiliar: bool = False,
+        familiarity: Familiarity | None,
+        guess: bool,
+        decodes_unfamiliar: bool,
     ) -> None:
-        """With `guess`, unfamiliar windows are decoded too, but join no step's past. With
-        `decodes_unfamiliar` they are as well, but their guesses stay out of the table."""
+        """With `guess` or `decodes_unfamiliar`, unfamiliar windows are decoded too, though no
+        smoother or context remembers them. Only `guess` writes their outputs in the table."""
         self._decodes_unfamiliar = guess or decodes_unfamiliar
         self._hop = pipeline.hop
         self._hindsight: Array | None = None  # The outputs of the usable windows that are to come.
         self._run = DecoderRun(decoder)
-        self._window, self._guess = pipeline.window, guess
+        self._window = pipeline.window
+        self._guess = guess
         self._new_check = partial(UnfamiliarCheck, familiarity, pipeline)
         self._check = self._new_check()
         self._classes, self._targets = classes, targets
         self._projection = decoder.extractor_of(Projection)
 
     def preview(self, batches: Callable[[], Iterable[Batch]], hindsight: bool = False) -> None:
-        """Each call of `batches` yields all that will be pushed. Few decoders call it.
+        """Read ahead through the whole recording, if the decoder or `hindsight` needs that.
 
-        With `hindsight`, all the windows are decoded here, and smoothed from both sides.
+        Each call of `batches` yields all that will be pushed. With `hindsight`, all the windows
+        are decoded here, and smoothed from both sides.
         """
 
         def usable() -> Iterator[tuple[Array, SlidingWindows]]:
@@ -205,8 +208,8 @@ def columns_to_rows(columns: dict[str, Any]) -> list[Row]:
 class WordPredictor:
     """Gives a row for each word, and one with no prediction for each stretch of poor signal.
 
-    A word comes one window after its peak, and a stretch when it is over. Words that are guessed
-    within an unfamiliar stretch have its quality.
+    A word comes one hop after its peak, and a stretch when it is over. Words that are guessed
+    within an unfamiliar stretch have the quality `unfamiliar`.
     """
 
     def __init__(self, spotter: Spotter, classes: Sequence[str], pipeline: Pipeline) -> None:
@@ -222,7 +225,8 @@ class WordPredictor:
         self._repaired = deque[float]()  # the onsets of the recent windows that were repaired
 
     def push(self, onsets: Array, probabilities: Array, qualities: Iterable[str]) -> list[Row]:
-        rows, qualities = [], list(qualities)
+        rows: list[Row] = []
+        qualities = list(qualities)
         if UNFAMILIAR in qualities or self._guessing:
             unfamiliar = (np.array(qualities, dtype=object) == UNFAMILIAR)[:, np.newaxis]
             guessed = self._guesses.push(onsets, np.where(unfamiliar, probabilities, np.nan))

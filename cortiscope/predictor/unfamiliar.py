@@ -97,11 +97,11 @@ class UnfamiliarStretch(NamedTuple):
     departures: tuple[Departure, ...]
     """The commonest among its windows, with the geometric mean of their factors."""
     description: str
-    """Those in words."""
+    """Those departures in words."""
     peak: float
-    """The onset of its farthest window."""
+    """The onset of its most unfamiliar window."""
     distance: float
-    """And that window's."""
+    """The distance of that window from the usual."""
 
 
 class _Predictions(Protocol):
@@ -112,7 +112,7 @@ class _Predictions(Protocol):
     def unfamiliar(self) -> Sequence[UnfamiliarWindow]: ...
 
 
-def describe(found: Sequence[Departure], inputs: Sequence[str]) -> str:
+def _describe(found: Sequence[Departure], inputs: Sequence[str]) -> str:
     """Return a phrase such as `4.1 times larger than usual; too much slow activity at 3-7 Hz`."""
 
     def phrase(departure: Departure) -> str:
@@ -159,7 +159,7 @@ class UnfamiliarCheck:
 
 @dataclass
 class _Tally:
-    """Of one way within a stretch."""
+    """How often, how far and on which channels a stretch departed from the usual in one way."""
 
     windows: int = 0
     log_factors: float = 0.0
@@ -179,7 +179,7 @@ class UnfamiliarStretches:
         self.judged = 0
         """The windows that had no fault, the unfamiliar ones among them."""
         self.count = 0
-        """Of stretches, however many are kept."""
+        """The number of stretches, including those that are not kept."""
         self._ended: list[UnfamiliarStretch] = []
         self._onset, self._end, self._length = 0.0, -math.inf, 0
         self._peak = UnfamiliarWindow(0.0, 0.0, ())
@@ -226,7 +226,8 @@ class UnfamiliarStretches:
             for departure, tally in tallies
             if 2 * tally.windows >= tallies[0][1].windows
         )
-        length, words = round(self._end - self._onset, 6), describe(found, self._inputs)
+        length = round(self._end - self._onset, 6)
+        words = _describe(found, self._inputs)
         peak = self._peak.onset, self._peak.distance
         return UnfamiliarStretch(self._onset, length, self._length, found, words, *peak)
 

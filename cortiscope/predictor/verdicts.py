@@ -35,7 +35,7 @@ from features.quality import UNFAMILIAR, is_usable
 
 _ASSUMED_LIMIT = 0.8
 _ASSUMED_SHARE = 0.5
-"""Of a training person's mean length."""
+"""An older predictor's verdict needs this share of a training person's mean length of signal."""
 _MAX_ASSUMED_SECONDS = 600.0
 _RETRAINING = "training it again would measure"
 
@@ -210,7 +210,7 @@ def describe_zone(predictor: PersonPredictor, rule: VerdictRule) -> str:
 def describe_scores(
     scores: dict[str, list[float | None]], classes: list[str], positive: str | None = None
 ) -> str:
-    """Return a clause on the `scores` of a rule. Of two classes, one tells all."""
+    """Return a clause on the `scores` of a rule. Of two classes, only one is quoted."""
 
     def written(key: str) -> str:
         value, *interval = scores.get(key, [None])

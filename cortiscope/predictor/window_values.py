@@ -65,13 +65,14 @@ class FeatureRows:
         members = predictions.decoder.members
         for number, extracted in enumerate(predictions.extracted):
             member = members[number]
-            samples = round(self._pipeline.window * self._pipeline.samplings[member.sampling].sfreq)
+            samples = self._pipeline.samples_at(self._pipeline.samplings[member.sampling].sfreq)
             for place, features in enumerate(member.split(extracted)):
                 blocks.append(features.reshape(len(features), -1))
                 if self.matrix.names:
                     continue
-                prefix = f"member {number + 1}: " * (len(members) > 1)
-                prefix += f"extractor {place + 1}: " * (len(member.extractors) > 1)
+                prefix = f"member {number + 1}: " if len(members) > 1 else ""
+                if len(member.extractors) > 1:
+                    prefix += f"extractor {place + 1}: "
                 names += [
                     prefix + name
                     for name in feature_names(
@@ -98,7 +99,7 @@ class SoundRows:
         pipeline = predictor.pipeline
         sfreq = pipeline.samplings[predictor.decoder.members[self._member].sampling].sfreq
         before_end = 1 + (target.steps - 1 - target.anchor) * target.stride
-        self._delay = (round(pipeline.window * sfreq) - before_end) / sfreq
+        self._delay = (pipeline.samples_at(sfreq) - before_end) / sfreq
         self.matrix = MatrixSpool("spectrogram", _sound_names(target))
 
     def add(self, predictions: Predictions) -> None:

@@ -43,6 +43,7 @@ from cortiscope.io.wording import listed
 from cortiscope.live.blocks import Block, Feedback, Marker, block_end
 from cortiscope.live.runner import Runner, WindowResults
 from cortiscope.live.session import Incidents, Listener, Update
+from cortiscope.predictor.summary import doubt_of_score
 from cortiscope.predictor.tables import Row
 from cortiscope.web.static_files import static_routes
 from features.arrays import Array
@@ -191,6 +192,8 @@ class _PredictionHistory:
     def description(self) -> dict[str, Any]:
         predictor = self._predictor
         caveats = ["Trained on simulated data"] if predictor.card.simulated else []
+        if doubt := doubt_of_score(predictor):
+            caveats.append(doubt.capitalize())
         if predictor.card.confound_check.taints:
             caveats.append(f"Trained with a confound: {predictor.card.confound_check.cell}")
         if predictor.card.flags:

@@ -40,6 +40,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.detection.files import read_reference
+from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import listed
 from cortiscope.live.blocks import (
@@ -203,7 +204,9 @@ class Experiment:
             return PeakTrigger(name, rule, artefacts, recording)
         if isinstance(rule, RippleRule):
             folder = self.protocol.path.parent
-            reference = read_reference(folder / rule.reference) if rule.reference else None
+            reference = (
+                read_reference(folder / user_path(rule.reference)) if rule.reference else None
+            )
             return RegimenSelector(name, rule, reference, artefacts, recording)
         measure: Measure
         if isinstance(rule, AlertRule) and rule.events:

@@ -28,7 +28,7 @@ import numpy as np
 from cortiscope.io.recording import Recording
 from cortiscope.live.blocks import Block, Marker
 from cortiscope.live.loop.protocol import Artefacts, PeakRule
-from cortiscope.live.loop.rules import RateLimiter
+from cortiscope.live.loop.rules import MAX_LATE_SECONDS, RateLimiter
 from cortiscope.live.loop.samples import (
     TICK_SECONDS,
     ArtefactRejector,
@@ -38,8 +38,6 @@ from cortiscope.live.loop.samples import (
 )
 from cortiscope.live.peaks import LivePeaks
 
-_MAX_LATE_SECONDS = 0.25
-
 
 class PeakTrigger:
     """Fires at the sample at which an oscillation is known to be over."""
@@ -47,7 +45,7 @@ class PeakTrigger:
     def __init__(
         self, name: str, rule: PeakRule, artefacts: Artefacts, recording: Recording
     ) -> None:
-        self.settings, self.limiter = rule, RateLimiter(name, rule, _MAX_LATE_SECONDS)
+        self.settings, self.limiter = rule, RateLimiter(name, rule, MAX_LATE_SECONDS[rule.type])
         settings = rule.model_dump(include={"preset", "threshold", "min_cycles", "excess"})
         self._detector = LivePeaks(recording, rule.channels, rule.band, **settings)
         self.names = self._detector.names

@@ -31,6 +31,7 @@ from typing import Annotated, Any, Literal, NamedTuple
 import yaml
 from pydantic import Field
 
+from cortiscope.io.paths import user_path
 from cortiscope.io.wording import listed
 from cortiscope.io.yaml_files import yaml_file
 from cortiscope.live.blocks import BLOCK
@@ -302,10 +303,10 @@ def examples() -> dict[str, Path]:
 
 def read_protocol(path: Path | str, encoding: str | None = None) -> Protocol:
     """Where there is no such file, `path` may name an example."""
-    if not Path(path).is_file() and str(path) in examples():
+    path = user_path(path)
+    if not path.is_file() and str(path) in examples():
         path = examples()[str(path)]
         encoding = "utf-8"
-    path = Path(path)
     remedy = f"Start from one of the examples in {EXAMPLES}: {listed(examples())}."
     with yaml_file(path, "a protocol", remedy, encoding) as loader:
         if (tree := loader.get_single_node()) is None:

@@ -82,7 +82,7 @@ from features.epilepsy.search import table_of
 
 Measure = Rhythm | StateProbability | EventRate
 _LABELS = {"feedback": "reward", "trigger": "trigger", "alert": "alert"}
-_MAX_LATE_SECONDS = {"feedback": 0.25, "trigger": 0.1, "alert": 10.0, "ripples": 0.5}
+MAX_LATE_SECONDS = {"feedback": 0.25, "trigger": 0.1, "alert": 10.0, "ripples": 0.5, "peaks": 0.25}
 _MAX_GATED_LEVEL = 0.49
 """While a gate is shut, the feedback stays just below its threshold, which is at 0.5."""
 _FREQUENCY_MEMORY_CYCLES = 50
@@ -208,7 +208,7 @@ class LevelMonitor:
         return True
 
     def _max_late(self) -> float:
-        return _MAX_LATE_SECONDS[self.settings.type]
+        return MAX_LATE_SECONDS[self.settings.type]
 
     def _update_feedback(self, value: float, status: Array, fired: list[int], gated: bool) -> None:
         """A reward shows from its marker until the measure falls back."""
@@ -300,7 +300,7 @@ class RegimenSelector:
                 recording.sfreq, rows, rule.band, threshold=rule.threshold
             )
 
-        self.settings, self.limiter = rule, RateLimiter(name, rule, _MAX_LATE_SECONDS[rule.type])
+        self.settings, self.limiter = rule, RateLimiter(name, rule, MAX_LATE_SECONDS[rule.type])
         self._scanner = EventScanner(
             recording, rule.channels, method_for, artefacts, FREQUENT_SCANS
         )

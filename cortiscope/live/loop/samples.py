@@ -63,7 +63,7 @@ class Chunk(NamedTuple):
     after_break: bool
     """Whether it starts an unbroken run."""
     ends_tick: bool
-    """Whether it ends a tick."""
+    """Whether its last sample completes a period of `TICK_SECONDS`."""
     baseline: str | None = None
     """The name of the protocol's block that it lies in, if that is a baseline."""
     predictions: Mapping[str, pd.DataFrame] = {}

@@ -62,6 +62,7 @@ class PredictorPass:
         self._notes: list[str] = []
         self._transcript: Transcript | None = None
         self._guess = guess
+        self._rare_classes = ""
         self.unfamiliar = UnfamiliarStretches(predictor.pipeline)
         self.repairs = Repairs(predictor.pipeline)
         self.observers: list[Observer] = [self.unfamiliar.add, self.repairs]
@@ -101,6 +102,8 @@ class PredictorPass:
             yield self.repairs.brief
         if self.unfamiliar.windows:
             yield str(self.unfamiliar)
+        if self._rare_classes:
+            yield self._rare_classes
         if self._options.hindsight:
             yield describe_hindsight(predictor)
         yield describe_performance(predictor)
@@ -153,6 +156,7 @@ class PredictorPass:
             scored = self.scored or annotated_hypnogram(self._recording)
             self.night = tally.stages.night(scored, annotations=self._recording.annotations)
         self.finding, self.found = tally.finding(self.night), tally.found()
+        self._rare_classes = tally.describe_rare_classes()
 
     def _word_tables(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
         predictor = self._predictor

@@ -12,6 +12,7 @@ import pytest
 
 import cortiscope
 from cortiscope.predictor.archive import dumps
+from decoders.probabilities import ProbabilityMap
 from tests.helpers import eeg, metrics_of, write_edf
 
 
@@ -114,6 +115,54 @@ def test_a_predictor_that_may_only_guess_is_warned_of(cli, trained, lowest, verd
 
     assert ("not score clearly above chance" in done.err) == doubted
     assert "not tested on a new person" in done.out
+
+
+@pytest.mark.parametrize(
+    ("changes", "warning"),
+    [
+        ({"verdict": "above chance"}, None),
+        ({"verdict": "too few to tell"}, "had too few subjects in its training to tell its score"),
+        ({"verdict": "too few to tell", "split_by": "time"}, "had too little data"),
+        ({"verdict": "not above chance", "auc_interval": []}, "did not score clearly above chance"),
+        ({"verdict": "below chance"}, "scored below chance"),
+        ({"verdict": "below chance", "adaptation": "Centred."}, "scored below chance before it"),
+        ({"verdict": "above chance", "confounds": ["age"]}, "was trained with a confound"),
+    ],
+)
+def test_every_command_warns_of_the_doubts_on_a_card(cli, trained, rng, changes, warning):
+    predictor = cortiscope.load(trained)
+    Path("p.zip").write_bytes(dumps(replace(predictor, card=replace(predictor.card, **changes))))
+    write_edf(Path("a.edf"), eeg(rng, 6, alpha=15), ["Fp1", "Fp2", "T7", "O1"])
+    cli("library", "add", "p.zip", "--library=kept")
+
+    for words in (
+        ["inspect", "p.zip"],
+        ["library", "show", "p", "--library=kept"],
+        ["predict", "p.zip", "a.edf"],
+        ["stream", "p.zip", "--replay=a.edf", "--speed=0"],
+    ):
+        done = cli(*words)
+        assert done.status == 0, done.err
+        assert (f"warning: This predictor {warning or ''}" in done.err) == bool(warning), words
+
+
+@pytest.mark.parametrize("prevalence", [None, [0.5, 0.5], [1e-9, 1 - 1e-9]])
+def test_predictions_against_the_probabilities_are_explained(cli, trained, rng, prevalence):
+    predictor = cortiscope.load(trained)
+    shares = ProbabilityMap(1.0, prevalence)
+    predictor = replace(predictor, decoder=replace(predictor.decoder, probability_map=shares))
+    Path("p.zip").write_bytes(dumps(predictor))
+    write_edf(Path("a.edf"), eeg(rng, alpha=15), ["Fp1", "Fp2", "T7", "O1"])
+
+    predicted = cli("predict", "p.zip", "a.edf", "--out=p.csv").out
+    streamed = cli("stream", "p.zip", "--replay=a.edf", "--speed=0", "--out=s.csv").out
+
+    table = pd.read_csv("p.csv")
+    against = ("p_" + table.prediction != table.filter(like="p_").idxmax(axis=1)).sum()
+    assert bool(against) == (prevalence == [1e-9, 1 - 1e-9])
+    for summary in (predicted, streamed):
+        assert ("highest probability" in summary) == bool(against)
+        assert (f"In {against} windows, the prediction is not" in summary) == bool(against)
 
 
 @pytest.mark.parametrize(

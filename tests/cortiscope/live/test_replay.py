@@ -196,7 +196,7 @@ def test_a_replay_keeps_its_pace_and_ends_when_told(cli, monkeypatch):
         ([LOGISTIC, "--threshold=0.5"], "for predictors of words"),
         ([LOGISTIC, "--speed=-1"], "--speed must be 0 or more"),
         ([LOGISTIC, "--duration=nan"], "--duration must be above 0"),
-        ([LOGISTIC, "--markers=m.tsv"], "only for --protocol"),
+        ([LOGISTIC, "--markers=m.tsv"], "there is no --protocol"),
         ([LOGISTIC, "--record=raw.edf"], "must end in .xdf"),
         ([LOGISTIC, "--record=old.xdf"], "never replaced"),
         ([LOGISTIC, "--out", EDF], "already in use"),
@@ -215,6 +215,21 @@ def test_bad_input_is_refused_before_anything_is_written(cli, rng, words, cause)
     assert cause in done.err
     assert Path("old.xdf").read_text() == "old"
     assert Path("old.csv").read_text() == earlier
+
+
+def test_files_go_where_a_tilde_says_in_the_format_of_their_ending(cli, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(home := tmp_path / "home"))
+    monkeypatch.setenv("USERPROFILE", str(home))
+    home.mkdir()
+    (home / "p.yaml").write_text("rules: {any: {type: alert, state: task, hold: 0}}")
+    files = ["--out=~/p.csv", "--markers=~/m.csv", "--record=~/raw.xdf", "--protocol=~/p.yaml"]
+
+    done = cli("stream", LOGISTIC, "--replay", EDF, *AT_ONCE, "--duration=6", *files)
+
+    assert done.status == 0, done.err
+    assert {path.name for path in home.iterdir()} == {"p.yaml", "p.csv", "m.csv", "raw.xdf"}
+    assert not Path("~").exists()
+    assert list(pd.read_csv(home / "m.csv")) == ["onset", "duration", "trial_type", "rule", "value"]
 
 
 @pytest.mark.parametrize(("old", "minimum_phase"), [(160, False), (1017.25, False), (2048, True)])
