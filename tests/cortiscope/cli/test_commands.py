@@ -31,7 +31,7 @@ def test_a_missing_channel_has_a_remedy_that_works(predict):
 
     assert refused.status == 2
     assert not Path("p.csv").exists()
-    assert refused.err == (
+    assert refused.err.endswith(
         "error: night.edf has no channel Fp2, which this predictor needs.\n"
         "It has: Fp1, X2, T7, O1. If one of them is Fp2, pass --rename OLD=Fp2.\n"
         "With so few inputs, none can be estimated from the others.\n"

@@ -108,7 +108,7 @@ def test_a_rule_keeps_its_limits_and_skips_an_event_with_an_artefact(tmp_path):
     ("options", "cause"),
     [
         ("--peaks=a.tsv --band 30 120", "4 samples only up to"),
-        ("--record=a.xdf --band 4 8", "only for --peaks"),
+        ("--record=a.xdf --band 4 8", "there is no --peaks"),
     ],
 )
 def test_what_stream_cannot_search_is_refused(cli, options, cause):
