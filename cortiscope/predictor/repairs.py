@@ -121,7 +121,7 @@ class Repairs:
             else:
                 names.setdefault(repaired.condition, []).append(printable(repaired.electrode))
         clauses += [
-            f"{_joined(alike)} {'was' if len(alike) == 1 else 'were'} {condition}"
+            f"{joined(alike, most=_MAX_NAMES)} {'was' if len(alike) == 1 else 'were'} {condition}"
             for condition, alike in names.items()
         ]
         more = f"; and {counted(len(clauses) - 5, 'more fault')}" if len(clauses) > 5 else ""
@@ -160,8 +160,4 @@ class Repairs:
 def _names(causes: Iterable[tuple[str, str]]) -> str:
     whole = {PAIRS: "the montage", OTHER_REFERENCE: "the reference"}
     names = (whole.get(cause, name) for name, cause in causes if cause not in NO_FAULTS)
-    return printable(_joined(list(dict.fromkeys(names))))
-
-
-def _joined(names: list[str]) -> str:
-    return joined(names) if len(names) <= _MAX_NAMES else listed(names, _MAX_NAMES)
+    return printable(joined(dict.fromkeys(names), most=_MAX_NAMES))

@@ -335,11 +335,8 @@ def doubts_on_card(predictor: Predictor, name: str = "This predictor") -> list[N
         doubts.append(Note(text, "grave" if card.confound_check.taints else "minor"))
     doubts += [Note(f"{name} {clause}", "grave") for clause in _doubts_on_training(card)]
     if clause := doubt_of_score(predictor):
-        if card.verdict == _TOO_FEW and not card.selection:
-            doubts.append(Note(f"{name} {clause}. Treat its results as unproven.", "caution"))
-        else:
-            unless = ", unless a test on this person shows that it works" if card.adaptation else ""
-            doubts.append(Note(f"{name} {clause}. Do not rely on it{unless}.", "grave"))
+        unless = ", unless a test on this person shows that it works" if card.adaptation else ""
+        doubts.append(Note(f"{name} {clause}. Do not rely on it{unless}.", "grave"))
     return doubts
 
 
@@ -350,10 +347,10 @@ def doubt_of_score(predictor: Predictor) -> str:
         return ""
     if card.selection:
         return "comes from a sweep, and no new subjects confirmed it"
-    when = "before it was adapted" if card.adaptation else "in its training"
     if card.verdict == _TOO_FEW:
         few = "too little data" if card.split_by in ("session", "time") else "too few subjects"
-        return f"had {few} {when} to tell its score from chance"
+        return f"was tested on {few} to show that it beats chance"
+    when = "before it was adapted" if card.adaptation else "in its training"
     if card.verdict == "below chance":
         return f"scored below chance {when}"
     failed = card.verdict == "not above chance"

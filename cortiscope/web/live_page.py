@@ -39,7 +39,7 @@ from starlette.routing import Route
 
 from cortiscope.io.colours import class_colours, equalised
 from cortiscope.io.recording import Recording
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import capitalised, listed
 from cortiscope.live.blocks import Block, Feedback, Marker, block_end
 from cortiscope.live.runner import Runner, WindowResults
 from cortiscope.live.session import Incidents, Listener, Update
@@ -193,7 +193,7 @@ class _PredictionHistory:
         predictor = self._predictor
         caveats = ["Trained on simulated data"] if predictor.card.simulated else []
         if doubt := doubt_of_score(predictor):
-            caveats.append(doubt.capitalize())
+            caveats.append(capitalised(doubt))
         if predictor.card.confound_check.taints:
             caveats.append(f"Trained with a confound: {predictor.card.confound_check.cell}")
         if predictor.card.flags:

@@ -11,7 +11,6 @@ from pathlib import Path
 
 from cortiscope.io.recording import Recording
 from cortiscope.io.wording import counted, duration
-from cortiscope.predictor.card import Card
 from cortiscope.predictor.lookup import PredictorName
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.provenance import describe_amplifier, describe_population
@@ -23,7 +22,7 @@ from cortiscope.predictor.summary import (
     describe_performance,
 )
 from cortiscope.predictor.tables import Transcript
-from cortiscope.predictor.verdicts import beat_chance, describe_rule
+from cortiscope.predictor.verdicts import describe_rule
 from cortiscope.reports.parts.card_section import card_section, predictor_badges
 from cortiscope.reports.parts.glossary import terms_in
 from cortiscope.reports.parts.page import Fact, Section, render_template, without_folder
@@ -93,7 +92,7 @@ def prediction_page(
     if course.hindsight:
         facts["Smoothing"] = describe_hindsight(predictor)
     said = tuple(filter(None, [str(course.repairs)]))
-    notes = [*(note for note in notes if not note.endswith(said)), *_unproven(predictor.card)]
+    notes = [note for note in notes if not note.endswith(said)]
     words = [*finding, *notes, *facts.values(), *method.values(), *_words(sections)]
     return render_template(
         "prediction.html",
@@ -115,28 +114,6 @@ def prediction_page(
         method=method,
         terms=terms_in(" ".join(words)),
     )
-
-
-def _unproven(card: Card) -> list[Note]:
-    """Warn of a predictor that is not shown to beat chance, where `doubts_on_card` does not.
-
-    The terminal says this beside the score. On a page, it would be lost among the facts.
-    """
-    if card.discovered or card.selection or not card.verdict or beat_chance(card):
-        return []
-    if card.adaptation:
-        text = (
-            "Before it was adapted to one person, this predictor was not shown to beat chance. "
-            "Rely on it only if it has since been tested on that person."
-        )
-    elif card.verdict == "too few to tell":
-        text = (
-            f"This predictor was tested on too few {card.held_out} to show that it beats chance. "
-            "Its score may be luck."
-        )
-    else:
-        return []
-    return [Note(text, "grave")]
 
 
 def _trust(predictor: Predictor) -> dict[str, str]:

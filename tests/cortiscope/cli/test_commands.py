@@ -121,8 +121,8 @@ def test_a_predictor_that_may_only_guess_is_warned_of(cli, trained, lowest, verd
     ("changes", "warning"),
     [
         ({"verdict": "above chance"}, None),
-        ({"verdict": "too few to tell"}, "had too few subjects in its training to tell its score"),
-        ({"verdict": "too few to tell", "split_by": "time"}, "had too little data"),
+        ({"verdict": "too few to tell"}, "was tested on too few subjects"),
+        ({"verdict": "too few to tell", "split_by": "time"}, "was tested on too little data"),
         ({"verdict": "not above chance", "auc_interval": []}, "did not score clearly above chance"),
         ({"verdict": "below chance"}, "scored below chance"),
         ({"verdict": "below chance", "adaptation": "Centred."}, "scored below chance before it"),

@@ -152,7 +152,7 @@ def test_it_names_no_setting_and_claims_no_check_that_is_not_recorded(cli):
         ({"verdict": "not above chance"}, "did not score clearly above chance"),
         ({"verdict": "not above chance", "auc_interval": [None] * 2}, "clearly above chance"),
         ({"verdict": "below chance"}, "scored below chance"),
-        ({"verdict": "below chance", "adaptation": "Adapted."}, "was not shown to beat chance"),
+        ({"verdict": "below chance", "adaptation": "Adapted."}, "below chance before it was"),
     ],
 )
 @pytest.mark.usefixtures("undrawn")
