@@ -1,6 +1,14 @@
 """Sentences on whom a predictor was trained on, and with what they were recorded."""
 
-from cortiscope.io.wording import conditions, counted, duration, joined, listed, printable
+from cortiscope.io.wording import (
+    capitalised,
+    conditions,
+    counted,
+    duration,
+    joined,
+    listed,
+    printable,
+)
 from cortiscope.predictor.card import Card
 
 
@@ -50,4 +58,4 @@ def describe_amplifier(card: Card) -> str:
 
 def _as_sentences(texts: list[str]) -> str:
     stated = (text.strip().removesuffix(".") for text in texts if text.strip())
-    return printable(" ".join(f"{text[:1].upper()}{text[1:]}." for text in stated))
+    return printable(" ".join(f"{capitalised(text)}." for text in stated))

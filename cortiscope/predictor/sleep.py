@@ -11,7 +11,7 @@ import pandas as pd
 from cortiscope.io.hypnograms import class_stages
 from cortiscope.io.lights import Lights, bound_the_night, in_the_dark, marked_lights
 from cortiscope.io.recording import Event
-from cortiscope.io.wording import aligned, counted, elapsed, joined, score
+from cortiscope.io.wording import aligned, capitalised, counted, elapsed, joined, score
 from features.quality import is_usable
 from features.sleep.hypnogram import PARTS, UNSCORED, WAKE, Hypnogram, in_order
 from features.sleep.statistics import agreement, sleep_statistics
@@ -231,7 +231,7 @@ class Night:
 def heading(key: str) -> str:
     """Return the name and unit of a key of `sleep_statistics`."""
     stage, _, measure = key.partition("_")
-    return _HEADINGS.get(key) or f"{stage[0].upper()}{stage[1:]} {_OF_STAGE[measure]}"
+    return _HEADINGS.get(key) or f"{capitalised(stage)} {_OF_STAGE[measure]}"
 
 
 def written(key: str, value: float) -> str:

@@ -17,6 +17,7 @@ from cortiscope.io.wording import (
     number,
     printable,
     share_in_words,
+    subject_noun,
 )
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.card import INDISTINCT_STATES, Card
@@ -257,10 +258,7 @@ def describe_performance(predictor: Predictor) -> str:
     if card.adaptation:
         return text
     doubt = ", too few to tell it from chance" if too_few else ""
-    subjects = counted(
-        len(card.subjects) - card.unscored_subjects,
-        "animal" if card.scored_by == "animal" else "subject",
-    )
+    subjects = counted(len(card.subjects) - card.unscored_subjects, subject_noun(card.scored_by))
     return f"{text} That rests on {subjects}{doubt}."
 
 

@@ -25,7 +25,16 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.wording import counted, duration, listed, number, percent, printable, score
+from cortiscope.io.wording import (
+    counted,
+    duration,
+    listed,
+    number,
+    percent,
+    printable,
+    score,
+    subject_noun,
+)
 from cortiscope.predictor.card import Card
 from decoders.preprocessing import Pipeline
 from decoders.verdicts import Judgement, Outcome, VerdictRule, seconds_of
@@ -189,7 +198,8 @@ def describe_rule(predictor: PersonPredictor) -> str:
     if predictor.card.selection:  # The scores of a sweep's job support no claim.
         return text
     found = describe_scores(rule.scores, predictor.classes, predictor.card.positive)
-    return f"{text} Of {counted(rule.people, f'held-out {_noun(predictor)}')}, {found}."
+    people = counted(rule.people, f"held-out {subject_noun(predictor.card.scored_by)}")
+    return f"{text} Of {people}, {found}."
 
 
 def describe_zone(predictor: PersonPredictor, rule: VerdictRule) -> str:
@@ -243,10 +253,8 @@ def _of_class(
     if judged.outcome == "conclusive":
         label = classes[best]
         written = "over 0.99" if values[best] > 0.99 else f"{values[best]:.2f}"
-        headline = (
-            f"This {_noun(predictor)} looks like {printable(label)}, with a probability of "
-            f"{written}."
-        )
+        noun = subject_noun(predictor.card.scored_by)
+        headline = f"This {noun} looks like {printable(label)}, with a probability of {written}."
     else:
         shown = shown_class(classes, predictor.card.positive) if len(classes) == 2 else best
         headline = "Inconclusive."
@@ -275,7 +283,3 @@ def _of_number(
     return PersonVerdict(
         judged.outcome, headline, explanation, *lengths, estimate=estimate, interval=interval
     )
-
-
-def _noun(predictor: PersonPredictor) -> str:
-    return "animal" if predictor.card.scored_by == "animal" else "subject"
