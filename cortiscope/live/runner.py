@@ -76,8 +76,9 @@ class Runner:
         self.columns = ["onset", "duration", *predicted, *decided, "quality"]
 
         self._segments = iter(self.montage.recording.source.segments)
-        self._tally = PredictionSummary(predictor)
-        self._untallied: list[Row] = []
+        self._tally = PredictionSummary(predictor, recording.clock)
+        self._untallied: list[tuple[Row, Array]] = []
+        """Rows that wait for the tally, each with the decoder's guess if it is unfamiliar."""
         self._word_count = 0
         self._qualities, self._faults = Counter[str](), Counter[str]()
         self.repairs = Repairs(predictor.pipeline)
@@ -143,7 +144,8 @@ class Runner:
         return picked.samples(first, self._next_sample)
 
     def _predict(self, batch: Batch) -> WindowResults:
-        predictions, stretches = self._windows.push(batch), self.unfamiliar.count
+        stretches = self.unfamiliar.count
+        predictions = self._windows.push(batch)
         columns, values, bafs, *_ = predictions
         qualities = columns["quality"]
         self.unfamiliar.add(predictions)
@@ -151,11 +153,13 @@ class Runner:
         self._faults += batch.faults
         self.repairs.add(batch.onsets, batch.quality, batch.windows.losses)
         if self._words:
-            guesses = np.column_stack([columns[name] for name in self.outputs])
-            rows = self._count_words(self._words.push(batch.onsets, guesses, qualities.tolist()))
+            written = np.column_stack([columns[name] for name in self.outputs])
+            rows = self._count_words(self._words.push(batch.onsets, written, qualities.tolist()))
         else:
             rows = columns_to_rows(columns)
-            self._untallied += [row for row in rows if row["quality"] != LATE]
+            guesses = values if predictions.guesses is None else predictions.guesses
+            pairs = zip(rows, guesses, strict=True)
+            self._untallied += [(row, guess) for row, guess in pairs if row["quality"] != LATE]
             if len(self._untallied) >= _TALLY_BATCH_ROWS:
                 self._flush_tally()
         begun = self.unfamiliar.latest if self.unfamiliar.count > stretches else None
@@ -169,5 +173,6 @@ class Runner:
 
     def _flush_tally(self) -> None:
         if self._untallied:
-            self._tally.add(pd.DataFrame(self._untallied))
+            rows, guesses = zip(*self._untallied, strict=True)
+            self._tally.add(pd.DataFrame(rows), np.array(guesses))
             self._untallied = []

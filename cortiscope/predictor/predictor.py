@@ -393,7 +393,7 @@ class Predictor:
             raise InputError(f"Leave out --hindsight: it smooths, and {self.why_no_hindsight}.")
         reader = self.reader
         montage = reader.checked_montage(recording)
-        windows = self.calibrated(calibrate, guess).window_predictor(guess, self.has_background)
+        windows = self.calibrated(calibrate, guess).window_predictor(guess)
         warn_if_trained_on(self.card, self.pipeline.channels, recording)
         files = [calibration.files for calibration in calibrate]
         if self.spread is None and files == [recording.files] and recording.files:
@@ -412,10 +412,11 @@ class Predictor:
                     observe(predictions)
                 yield pd.DataFrame(predictions.columns)
 
-    def window_predictor(
-        self, guess: bool = False, decodes_unfamiliar: bool = False
-    ) -> WindowPredictor:
-        """Return the stateful object that decodes one new recording or stream."""
+    def window_predictor(self, guess: bool = False) -> WindowPredictor:
+        """Return the stateful object that decodes one new recording or stream.
+
+        Against a background, it decodes unfamiliar windows too, since they may hold an episode.
+        """
         return WindowPredictor(
             self.decoder,
             self.pipeline,
@@ -423,5 +424,5 @@ class Predictor:
             self.targets,
             self.familiarity,
             guess,
-            decodes_unfamiliar,
+            decodes_unfamiliar=self.has_background,
         )

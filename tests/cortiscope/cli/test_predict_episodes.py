@@ -90,6 +90,16 @@ def judging_people(predictor):
     )
 
 
+def test_a_stream_ends_with_the_finding_of_predict(cli, detector, night):
+    predicted = cli("predict", saved(detector), night, "--out=p.csv")
+
+    streamed = cli("stream", "p.zip", "--replay", night, "--speed=0", "--out=s.csv")
+
+    finding = predicted.out.splitlines()[0]
+    assert "Unfamiliar signal may be seizure" in finding
+    assert finding in streamed.out
+
+
 @pytest.mark.rendered
 def test_a_seizure_is_named_written_listed_and_drawn(cli, detector, night):
     done = cli("predict", saved(detector), night, "--episodes=e.tsv", "--report=p.html")
