@@ -17,7 +17,7 @@ from scipy import signal
 
 from cortiscope.studies.simulate.signals import background
 from features import detect_cyclic_oscillations, detect_peak_oscillations
-from features.oscillations.inputs import PRESETS
+from features.errors import PRESETS
 
 TARGET = 3
 

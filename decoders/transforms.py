@@ -11,8 +11,9 @@ from decoders.decoder import PersonalTransform
 from decoders.examples import Examples
 from decoders.steps import Transform
 from features.arrays import Array, evenly
-from features.covariance.geometry import inverse_root, logm, riemannian_mean, to_vectors
+from features.covariance.geometry import inverse_root, logm, riemannian_mean
 from features.errors import InputError
+from features.matrices import packed
 from features.stored import Key, part, require
 
 _WINDOWS_FOR_A_MEAN = 256
@@ -87,7 +88,7 @@ class TangentMap:
 
     def __call__(self, matrices: Array) -> Array:
         parts = np.array_split(matrices, 1 + len(matrices) // _MATRICES_AT_ONCE)
-        return np.concatenate([to_vectors(logm(self.whitening(part))) for part in parts])
+        return np.concatenate([packed(logm(self.whitening(part))) for part in parts])
 
 
 @dataclass

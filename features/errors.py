@@ -11,6 +11,8 @@ Gravity = Literal["grave", "caution", "minor"]
 """The result may be invalid; it needs a check, or is limited; or it stands, as when a few windows
 are left out."""
 
+PRESETS = ("default", "paper")
+
 _MAX_UNFOLDED = 3
 _receiver = ContextVar[Callable[["Note"], None] | None]("receiver", default=None)
 
@@ -159,7 +161,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
 
 def is_paper(preset: object, name: str = "preset") -> bool:
     """Tell whether a preset asks for the published method, and refuse one that is unknown."""
-    check_choice(name, preset, ("default", "paper"))
+    check_choice(name, preset, PRESETS)
     return preset == "paper"
 
 

@@ -29,9 +29,9 @@ from scipy import fft, signal
 
 from features.arrays import Array
 from features.compiled import compiled
+from features.mains import near_mains
 from features.quality import LIMITS, QualityLimits
 
-_MAINS_HZ = (50, 60)
 _MAINS_HALF_WIDTH_HZ = 3.0
 _LOWEST_RHYTHM_HZ = 2.0
 _RHYTHM_WIDTH_HZ = 5.0
@@ -121,11 +121,7 @@ def _detrend_and_taper(window: Array, trends: Array, taper: Array, tapered: Arra
 def _analysis(samples: int, sfreq: float) -> _Analysis:
     trends = np.linalg.qr(np.vander(np.linspace(-1, 1, samples), 2))[0].T.copy()
     freqs = fft.rfftfreq(samples, 1 / sfreq)
-    clear = freqs > 0
-    for mains in _MAINS_HZ:
-        clear &= (
-            np.abs(freqs - mains * np.maximum(np.round(freqs / mains), 1)) > _MAINS_HALF_WIDTH_HZ
-        )
+    clear = (freqs > 0) & ~near_mains(freqs, _MAINS_HALF_WIDTH_HZ)
     freqs = freqs[clear]
     edges = [int(np.searchsorted(freqs, _LOWEST_RHYTHM_HZ))]
     while (edge := edges[-1] + max(edges[-1], _FEWEST_BINS_IN_BAND)) <= len(freqs) / 1.5:

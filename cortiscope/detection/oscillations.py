@@ -19,11 +19,11 @@ from cortiscope.io.wording import counted
 from features.arrays import Array
 from features.detection import Detector
 from features.errors import errors_about, warn
+from features.inputs import check_at_least
+from features.mains import MAINS_HZ
 from features.oscillations import table
 from features.oscillations.descriptors import method_named
-from features.oscillations.inputs import check_at_least
 
-_MAINS_HZ = (50, 60)
 _MAX_MAINS_SHARE = 0.2
 _METHOD_SETTINGS = (
     "preset",
@@ -115,14 +115,14 @@ def find_oscillations(
 ) -> EventStore:
     """Return the events of `shortest` seconds or more."""
     store = EventStore(search.signals.names, "oscillation", table.measures_of, len(table.MEASURED))
-    hum = np.zeros(len(_MAINS_HZ))
+    hum = np.zeros(len(MAINS_HZ))
     for rows, part in search.parts(method):
         for row, events in zip(rows, part.events, strict=True):
             events = events[search.includes(events[:, table.ONSET])]
-            near = np.abs(np.subtract.outer(_MAINS_HZ, events[:, table.FREQUENCY])) < 0.5
+            near = np.abs(np.subtract.outer(MAINS_HZ, events[:, table.FREQUENCY])) < 0.5
             hum += near @ events[:, table.DURATION]
             store.add(row, events[events[:, table.DURATION] >= shortest])
-    for mains, seconds in zip(_MAINS_HZ, hum, strict=True):
+    for mains, seconds in zip(MAINS_HZ, hum, strict=True):
         if seconds > _MAX_MAINS_SHARE * search.seconds.sum():
             warn(
                 f"{search.signals.electrodes.name}: the events at {mains} Hz are probably mains "

@@ -14,7 +14,7 @@ from cortiscope.detection.store import EventStore
 from cortiscope.io.hypnograms import annotated_hypnogram
 from cortiscope.io.wording import counted, listed
 from features.errors import InputError, advise, errors_about, warn
-from features.oscillations.inputs import check_at_least
+from features.inputs import check_at_least
 from features.sleep.spindle_background import MIN_SECONDS, Background
 from features.sleep.spindle_measures import (
     MEASURED,

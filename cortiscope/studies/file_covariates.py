@@ -16,8 +16,8 @@ from cortiscope.studies.sessions import sorted_by_numbers
 from cortiscope.studies.study import Row, Study
 from cortiscope.studies.subjects import FILE_COLUMNS, further_columns
 from features.arrays import Array, evenly
+from features.mains import MAINS_HZ
 
-_MAINS_HZ = (50, 60)
 _LINE_HZ, _NEIGHBOURS_HZ = 0.6, (1.4, 3.1)
 _MIN_LINE_OVER_BACKGROUND = 2.0
 _PROBE_SECONDS = 2.0
@@ -80,7 +80,7 @@ def _mains(rows: Sequence[Row], table: pd.DataFrame, channels: Sequence[str]) ->
         else each.pick(each.brain_channels())
         for each in {row.recording for row in rows}
     }
-    powers = np.full((len(rows), len(_MAINS_HZ), 2), np.nan)
+    powers = np.full((len(rows), len(MAINS_HZ), 2), np.nan)
     for number, onsets in table.groupby("row")["onset"]:
         starts = onsets.to_numpy()[evenly(len(onsets), count)]
         powers[number] = _line_and_background(derived[rows[number].recording], starts)
@@ -89,13 +89,13 @@ def _mains(rows: Sequence[Row], table: pd.DataFrame, channels: Sequence[str]) ->
             _amount("mains", mains_levels(*powers[:, place].T), "{:z.0f} dB".format, 1.0),
             note=f"the hum at {hz} Hz, before the notch",
         )
-        for place, hz in enumerate(_MAINS_HZ)
+        for place, hz in enumerate(MAINS_HZ)
     ]
 
 
 def _line_and_background(recording: Recording, starts: Array) -> Array:
     """Return (mains frequencies, 2): the median channel's power at each, and on its higher side."""
-    size, powers = round(_PROBE_SECONDS * recording.sfreq), np.full((len(_MAINS_HZ), 2), np.nan)
+    size, powers = round(_PROBE_SECONDS * recording.sfreq), np.full((len(MAINS_HZ), 2), np.nan)
     latest = max(recording.duration - _PROBE_SECONDS, 0.0)
     probes = (recording.get_data(at, at + _PROBE_SECONDS) for at in np.minimum(starts, latest))
     whole = np.array([each for each in probes if each.shape[1] == size and np.isfinite(each).all()])
@@ -108,7 +108,7 @@ def _line_and_background(recording: Recording, starts: Array) -> Array:
         np.fft.rfftfreq(size, 1 / recording.sfreq),
     )
     near, far = _NEIGHBOURS_HZ
-    for place, hz in enumerate(_MAINS_HZ):
+    for place, hz in enumerate(MAINS_HZ):
         if hz + far < recording.sfreq / 2:
             bands = [(-_LINE_HZ, _LINE_HZ), (-far, -near), (near, far)]
             line, *sides = (

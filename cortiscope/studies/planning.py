@@ -33,6 +33,7 @@ from decoders.chain import Model
 from decoders.preprocessing import Pipeline, Sampling
 from decoders.steps import SignalStep
 from features.errors import InputError, warn
+from features.mains import MAINS_HZ
 from features.sleep.epochs import MIN_SECONDS, suits_epochs
 
 # With fewer, the average is no neutral reference: it takes away much of the signal.
@@ -43,7 +44,6 @@ _BODY = ("eog", "ecg", "emg")
 _CLIFF_POWER_RATIO = 10**-3.0
 _EDGE_POWER_RATIO = 10**-1.2
 _LOWEST_EDGE_HZ = 20.0
-_MAINS_HZ = (50, 60)
 _ANY_SAMPLING = Sampling(1.0, 0.0)
 
 
@@ -182,7 +182,7 @@ def bandwidth(recording: Recording) -> float:
         return sfreq / 2
     freqs, power = signal.periodogram(signals, sfreq, "blackmanharris")
     # Mains hum is picked up after the amplifier's filter too.
-    from_mains = np.min([np.abs((freqs + hz / 2) % hz - hz / 2) for hz in _MAINS_HZ], axis=0)
+    from_mains = np.min([np.abs((freqs + hz / 2) % hz - hz / 2) for hz in MAINS_HZ], axis=0)
     clear = from_mains > 4 * freqs[1]
     freqs = freqs[clear]
     level = ndimage.convolve1d(np.quantile(power[:, clear], 0.9, axis=0), np.ones(5))

@@ -27,9 +27,10 @@ from cortiscope.training.task import Task, Validation, cut_for
 from decoders.chain import Fit, Model
 from decoders.folds import NEW_SESSIONS, NEW_SUBJECTS, Split
 from decoders.inference import decode
-from decoders.statistics.permutation import p_value, shuffled_labels, shuffled_within_subjects
+from decoders.statistics.permutation import shuffled_labels, shuffled_within_subjects
 from features.arrays import Array
 from features.errors import InputError
+from features.statistics import p_value
 
 R = TypeVar("R", bound=LabelResult)
 

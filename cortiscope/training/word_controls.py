@@ -33,7 +33,7 @@ from cortiscope.training.word_study import Utterances, ends_of, loudness
 from decoders.folds import Split
 from decoders.preprocessing import Pipeline
 from decoders.presets import BandPowerModel
-from decoders.statistics.permutation import p_value, shuffles_within
+from decoders.statistics.permutation import shuffles_within
 from decoders.validation import cross_validate
 from decoders.windows import SlidingWindows
 from features.arrays import Array
@@ -47,6 +47,7 @@ from features.speech.contamination import (
     leakage,
 )
 from features.speech.high_gamma import BinnedPower, high_gamma
+from features.statistics import p_value
 
 MICROPHONE = "a microphone effect"
 _STEP_SECONDS = 0.05

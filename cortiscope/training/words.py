@@ -78,9 +78,10 @@ from decoders.inference import DecoderRun, decode
 from decoders.networks.speech.target import SoundTarget, sound_head_of
 from decoders.presets import HIGH_GAMMA_BASELINE
 from decoders.statistics import scores
-from decoders.statistics.permutation import p_value, shuffles_within
+from decoders.statistics.permutation import shuffles_within
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.statistics import p_value
 
 _WINDOWS_AT_ONCE = 1024
 # A causal window ends with a word that fills the rest of it.

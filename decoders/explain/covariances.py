@@ -39,7 +39,8 @@ from decoders.transforms import Recentring, TangentMap
 from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly, standardised
 from features.covariance.bank import CovarianceBank
-from features.covariance.geometry import from_vectors, inverse_root, riemannian_mean, to_vectors
+from features.covariance.geometry import inverse_root, riemannian_mean
+from features.matrices import packed, unpacked
 
 MATTERING_SHARE = 2 / 3
 """Of the highest correlation. Differences between people give any source some correlation."""
@@ -134,10 +135,10 @@ def explain_covariances(
 def _extreme_axes(vectors: Array, output: Array, span: Array) -> Iterator[tuple[Array, float]]:
     """Yield the axes along which log power rises and falls most with the standardised output, if
     it does, each with its correlation. They lie in the `span` of those columns."""
-    values, axes = np.linalg.eigh(span.T @ from_vectors(output @ vectors / len(output)) @ span)
+    values, axes = np.linalg.eigh(span.T @ unpacked(output @ vectors / len(output)) @ span)
     ends = [end for end, moves in ((-1, values[-1] >= 0), (0, values[0] < 0)) if moves]
     for axis in (span @ axes).T[ends]:
-        log_power = vectors @ to_vectors(np.outer(axis, axis))
+        log_power = vectors @ packed(np.outer(axis, axis))
         yield axis, float(standardised(log_power) @ output / len(output))
 
 

@@ -31,6 +31,7 @@ from decoders.explain.patterns import Patterns
 from decoders.preprocessing import Sampling
 from features.arrays import Array
 from features.bandpower import BANDS
+from features.mains import MAINS_HZ
 
 MUSCLE_HZ = 30.0
 EYE_HZ = 7.0
@@ -40,7 +41,6 @@ NEAR_MUSCLE_HZ = 15.0
 _DIFFUSE_SHARE_ON_SCALP = 0.4
 _DIFFUSE_SHARE_INTRACRANIAL = 0.55
 _DIFFUSE_CHANNELS = 20
-_MAINS_HZ = (50.0, 60.0)
 _MAINS_WIDTH_HZ = 3.0
 _SHARE_ON_ONE_ELECTRODE = 0.85
 _MAX_SD_RATIO = 3.0
@@ -160,7 +160,7 @@ def _eyes(shares: Array, middle: float, sensors: Sensors) -> Iterator[Flag]:
 
 
 def _mains(freqs: Array, passed: Array) -> Iterator[Flag]:
-    for mains in _MAINS_HZ:
+    for mains in MAINS_HZ:
         line = mains * max(round(freqs[passed.argmax()] / mains), 1)
         distance = np.abs(freqs - line)
         near = distance <= _MAINS_WIDTH_HZ

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import stats
 from scipy.special import rel_entr
 
-from decoders.statistics.permutation import TIE, count_as_high, p_from_count, p_value
 from features.arrays import Array
-from features.statistics import holm
+from features.statistics import TIE, count_as_high, holm, p_from_count, p_value
 
 SHIFTS = 1999
 MIN_PEOPLE = 2

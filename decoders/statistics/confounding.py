@@ -12,8 +12,9 @@ import pandas as pd
 from scipy.linalg import orth
 from scipy.stats import rankdata
 
-from decoders.statistics.permutation import PERMUTATIONS, labelings_of, p_value, shuffled_numbers
+from decoders.statistics.permutation import PERMUTATIONS, labelings_of, shuffled_numbers
 from features.arrays import Array, standardised
+from features.statistics import p_value
 
 _ROUNDING = 1e-9
 _MIN_PEOPLE_TO_FLIP = 12

@@ -9,8 +9,9 @@ from scipy import stats
 from scipy.linalg import orth
 
 from decoders.folds import has_one_label
-from decoders.statistics.permutation import PERMUTATIONS, p_value, stepped_down
+from decoders.statistics.permutation import PERMUTATIONS, stepped_down
 from features.arrays import Array, standardised
+from features.statistics import p_value
 
 _ZERO = 1e-9
 """A sum of squares of standardised values that is nothing but rounding."""

@@ -7,8 +7,9 @@ from scipy import stats
 
 from decoders.statistics.contrasts import contrasts, terms_of
 from decoders.statistics.paired import PairedSample, mean_difference
-from decoders.statistics.permutation import p_value, sign_flips, stepped_down
+from decoders.statistics.permutation import sign_flips, stepped_down
 from features.arrays import Array
+from features.statistics import p_value
 
 _ROUNDING = 1e-12
 

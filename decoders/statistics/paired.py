@@ -45,8 +45,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from decoders.statistics.permutation import p_value, sign_flips
+from decoders.statistics.permutation import sign_flips
 from features.arrays import Array
+from features.statistics import p_value
 
 CROSS_VALIDATED = 2.0
 """The variance factor of scores from cross-validation over people.

@@ -1,4 +1,4 @@
-"""The shuffles and the p-value of every permutation test.
+"""The shuffles of every permutation test.
 
 A shuffle exchanges only what could have changed places by chance. Anything finer, such as single
 windows of one trial, would make the null too narrow.
@@ -7,39 +7,20 @@ windows of one trial, would make the null too narrow.
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice, product
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from decoders.folds import Fold, WindowMetadata, has_one_label
 from decoders.statistics.scores import subject_means
 from features.arrays import Array, standardised
+from features.statistics import p_value
 
 PERMUTATIONS = 4999
 """For tests that need no training."""
-TIE = 1e-9
-"""Statistics that differ by less are equal but for rounding."""
 _MAX_FOR_ALL_SIGNS = 12
 _TRIES = 20
 _MAX_CORRELATION_WITH_TRUTH = 0.15
 _PARTS_OF_A_TRIAL = 8
-
-
-def p_value(observed: ArrayLike, null: ArrayLike) -> Any:
-    """Return the p of each `observed` statistic. `null` has a row for each shuffle."""
-    null = np.asarray(null)
-    return p_from_count(count_as_high(observed, null), len(null))
-
-
-def count_as_high(observed: ArrayLike, null: Array) -> Any:
-    return (null >= np.asarray(observed) - TIE).sum(axis=0)
-
-
-def p_from_count(as_high: Any, shuffles: int) -> Any:
-    """The observed order counts among the shuffles, so p is never 0 (Phipson and Smyth 2010)."""
-    p = (1 + as_high) / (1 + shuffles)
-    return p if np.ndim(p) else float(p)
 
 
 def stepped_down(observed: Array, null: Array) -> Array:

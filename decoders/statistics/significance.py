@@ -36,15 +36,10 @@ import numpy as np
 from scipy.stats import norm, rankdata
 
 from decoders.folds import WindowMetadata, has_one_label
-from decoders.statistics.permutation import (
-    PERMUTATIONS,
-    labelings_of,
-    p_value,
-    shuffled_numbers,
-    sign_flips,
-)
+from decoders.statistics.permutation import PERMUTATIONS, labelings_of, shuffled_numbers, sign_flips
 from decoders.statistics.scores import CHANCE, headline, scores, subject_means
 from features.arrays import Array, standardised
+from features.statistics import p_value
 
 ALPHA = 0.05
 _MIN_STRETCHES = 4

@@ -14,6 +14,7 @@ from scipy import fft, ndimage
 
 from features.arrays import Array
 from features.artefacts.bands import low_pass
+from features.statistics import robust_sd
 from features.stored import Key, WindowFormat, part, require
 
 SLOW_HZ = 5.0
@@ -112,7 +113,7 @@ class EyeSources:
         for _ in range(_REFINEMENTS):
             filters = _beamformers(samples[:, still & typical], patterns)
             courses = filters @ samples
-            levels = _robust_sd(courses)
+            levels = _levels(courses)
             sizes = np.abs(courses) / levels[:, np.newaxis]
             still = sizes.max(axis=0) < _EVENT_SDS
             moving = sizes > _CLEAR_SDS
@@ -126,7 +127,7 @@ class EyeSources:
 
     @classmethod
     def _with_levels(cls, filters: Array, patterns: Array, courses: Array) -> Self:
-        levels = _robust_sd(courses)
+        levels = _levels(courses)
         common = (np.abs(courses.T) > _CLEAR_SDS * levels).mean(axis=0) > _COMMON_SHARE
         return cls(*(array.astype(np.float32) for array in (filters, patterns, levels, common)))
 
@@ -206,8 +207,8 @@ def _widened(evidence: Array, reach: int, ramp: int) -> Array:
     return ndimage.uniform_filter1d(ndimage.maximum_filter1d(np.clip(evidence, 0, 1), reach), ramp)
 
 
-def _robust_sd(courses: Array) -> Array:
-    return np.maximum(np.median(np.abs(courses), axis=1) / 0.6745, 1e-6)
+def _levels(courses: Array) -> Array:
+    return np.maximum(robust_sd(courses), 1e-6)
 
 
 def _beamformers(samples: Array, patterns: Array) -> Array:

@@ -13,6 +13,7 @@ from scipy import fft, signal
 
 from features.arrays import Array
 from features.artefacts.bands import frequencies, low_pass, whitener
+from features.statistics import robust_sd
 from features.stored import Key, WindowFormat, part
 
 MIN_SECONDS = 3.0
@@ -105,7 +106,7 @@ def _beats(windows: Array, spectra: Array, sfreq: float) -> Array:
 def _pulse(source: Array, sfreq: float) -> tuple[float, Array, Array]:
     """Return the height of a source's peaks and their samples, if they could be a pulse."""
     shortest, longest = np.multiply(_INTERVAL_SECONDS, sfreq)
-    source = source / (np.median(np.abs(source)) / 0.6745 + 1e-30)
+    source = source / (robust_sd(source) + 1e-30)
     peaks = signal.find_peaks(source, _MIN_PEAK_SDS, distance=shortest)[0]
     if len(peaks) >= 3:
         peaks = peaks[source[peaks] > 0.6 * np.sort(source[peaks])[-3]]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from features.arrays import Array
+from features.statistics import MEDIAN_OF_NORMAL
 
 _TINY = np.finfo(np.float32).tiny
 
@@ -66,7 +67,7 @@ STATISTICS = {
 
 def noise_level(finest: Array) -> Array:
     """Return each channel's noise SD from (windows, channels, coefficients) of the top octave."""
-    return np.median(np.abs(finest), axis=(0, 2)) / 0.6745
+    return np.median(np.abs(finest), axis=(0, 2)) / MEDIAN_OF_NORMAL
 
 
 def shrink(coefficients: Array, sizes: Array, noise: Array, method: str, samples: int) -> Array:

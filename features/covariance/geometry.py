@@ -67,22 +67,6 @@ def riemannian_mean(matrices: Array, tolerance: float = 0.01) -> Array:
     return mean
 
 
-def to_vectors(symmetric: Array) -> Array:
-    """Return the upper triangles, weighted so that their length is the matrices' Frobenius norm."""
-    rows, columns = np.triu_indices(symmetric.shape[-1])
-    weights = np.where(rows == columns, 1, np.sqrt(2)).astype(symmetric.dtype)
-    return symmetric[..., rows, columns] * weights
-
-
-def from_vectors(vectors: Array) -> Array:
-    size = int(np.sqrt(2 * vectors.shape[-1]))
-    rows, columns = np.triu_indices(size)
-    matrices = np.empty((*vectors.shape[:-1], size, size))
-    values = vectors / np.where(rows == columns, 1, np.sqrt(2))
-    matrices[..., rows, columns] = matrices[..., columns, rows] = values
-    return matrices
-
-
 def _positive(eigenvalues: Array) -> Array:
     """Raise what rounding has left at or below zero. The eigenvalues ascend."""
     limits = np.finfo(eigenvalues.dtype)

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft, ndimage, signal
 
 from features.arrays import Array, evenly
+from features.mains import MAINS_HZ
 
-_MAINS_HZ = (50, 60)
 _HUM_BLOCK_SECONDS = 0.1
 """A block holds whole cycles of 50 and of 60 Hz, so one harmonic does not leak into another."""
 _HUM_MEDIAN_BLOCKS = 9
@@ -64,12 +64,6 @@ def without_hum(trace: Array, sfreq: float, highest: float) -> tuple[Array, list
     return trace, hums
 
 
-def near_harmonic(frequency: Array | float, within: float) -> Array:
-    return np.asarray(
-        np.any([abs(frequency - hz * np.round(frequency / hz)) < within for hz in _MAINS_HZ], 0)
-    )
-
-
 def _mains_lines(trace: Array, sfreq: float, highest: float) -> list[float]:
     size = fft.next_fast_len(len(trace), real=True)
     power = np.abs(fft.rfft((trace - trace.mean()) * np.hanning(len(trace)), size)) ** 2
@@ -77,7 +71,7 @@ def _mains_lines(trace: Array, sfreq: float, highest: float) -> list[float]:
     lines = []
     smooth = ndimage.uniform_filter1d(power, max(round(0.3 * per_hz), 3))
     for line in sorted(
-        {k * mains for mains in _MAINS_HZ for k in range(1, int(highest / mains) + 1)}
+        {k * mains for mains in MAINS_HZ for k in range(1, int(highest / mains) + 1)}
     ):
         drift = max(_MAINS_DRIFT_SHARE * line, 0.5)
         low = round((line - drift) * per_hz)

@@ -31,16 +31,11 @@ import numpy as np
 from scipy import signal, stats
 
 from features.arrays import Array, evenly
-from features.epilepsy.deflections import (
-    MEASURES,
-    SpikeTrace,
-    filtered,
-    robust_sd,
-    suppress_weaker,
-)
+from features.epilepsy.deflections import MEASURES, SpikeTrace, filtered, suppress_weaker
 from features.epilepsy.fields import SACCADE_SECONDS
 from features.epilepsy.fpcm import clarities_at
 from features.errors import warn
+from features.statistics import robust_sd
 
 _BAND_HZ = (4.0, 40.0)
 _MAX_COMPONENTS = 32

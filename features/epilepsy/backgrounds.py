@@ -34,10 +34,10 @@ import pandas as pd
 from scipy import fft, ndimage
 
 from features.arrays import Array, evenly
-from features.epilepsy.artefacts import near_harmonic
-from features.epilepsy.deflections import median
 from features.epilepsy.levels import steady_levels
 from features.errors import warn
+from features.mains import near_mains
+from features.statistics import median
 
 _SLOW_HZ = slice(2, 9)
 _MIDDLE_HZ = slice(15, 41)
@@ -138,7 +138,7 @@ def _ripple_band(spectra: Array, sfreq: float) -> tuple[float, float]:
     if top < RIPPLES[1]:
         return np.nan, np.nan
     hz = np.arange(round(_APERIODIC_HZ[0]), int(top) + 1)
-    free = hz[~near_harmonic(hz, _HUM_WITHIN_HZ)]
+    free = hz[~near_mains(hz, _HUM_WITHIN_HZ)]
     spectrum = np.interp(hz, free, median(spectra[:, free].T))
     power = ndimage.convolve1d(np.exp(2 * spectrum), np.full(_SMOOTHING_HZ, 1 / _SMOOTHING_HZ))
     spectrum = np.log(power) / 2

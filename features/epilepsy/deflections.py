@@ -11,17 +11,16 @@ import numpy as np
 from scipy import ndimage, signal
 
 from features.arrays import Array
+from features.statistics import median
 
 T = TypeVar("T")
 
 MEASURES: dict[str, type] = {"peak_time": float, "amplitude": float, "polarity": str}
 MIN_SFREQ = 100.0
-MEDIAN_OF_NORMAL = 0.6745
-"""The median magnitude of Gaussian noise, in SDs."""
 _WORKING_RATE_HZ = 256.0
 _LOWEST_WHOLE_RATIO_RATE_HZ = 250.0
 _LOWPASS_HZ = 80.0
-_MAINS_HZ = (50.0, 60.0, 100.0, 120.0)
+_HUM_HZ = (50.0, 60.0, 100.0, 120.0)
 _HUM_SECONDS = 1.5
 _FAST_ACTIVITY_HZ = 20.0
 _UNREST_SECONDS = 0.1
@@ -204,7 +203,7 @@ def without_hum(signals: Array, sfreq: float) -> Array:
     counts = np.diff(starts, append=samples)
     weight = ndimage.convolve1d(counts, window, output=float, mode="constant")
     fast = signals - filtered(signals, sfreq, 10.0, "lowpass")
-    for hz in (line for line in _MAINS_HZ if line < 0.49 * sfreq):
+    for hz in (line for line in _HUM_HZ if line < 0.49 * sfreq):
         turn = 2j * np.pi * hz / sfreq
         carrier = np.outer(np.exp(turn * starts), np.exp(turn * np.arange(step))).ravel()[:samples]
         for wave in (carrier.real, carrier.imag):
@@ -212,11 +211,6 @@ def without_hum(signals: Array, sfreq: float) -> Array:
             size = 2 * ndimage.convolve1d(sums, window, mode="constant") / weight
             signals = signals - np.repeat(size, counts, axis=-1) * wave
     return signals
-
-
-def robust_sd(values: Array) -> Array:
-    """Return the SD from the median absolute value (MAD) along the last axis, for a mean of 0."""
-    return median(np.abs(values)) / MEDIAN_OF_NORMAL
 
 
 def suppress_weaker(
@@ -239,14 +233,6 @@ def suppress_weaker(
 @cache
 def _butterworth(sfreq: float, hz: float | tuple[float, float], kind: str) -> Array:
     return signal.butter(2, hz, kind, fs=sfreq, output="sos")
-
-
-def median(values: Array) -> Array:
-    """Return the median along the last axis, several times as fast as `np.median`."""
-    half = values.shape[-1] // 2
-    partitioned = np.partition(values, half)
-    upper = partitioned[..., half]
-    return upper if values.shape[-1] % 2 else (partitioned[..., :half].max(axis=-1) + upper) / 2
 
 
 def _crossing(drop: Array, level: float) -> float:

@@ -42,9 +42,10 @@ import pywt
 from scipy import fft, ndimage, signal
 
 from features.arrays import Array
-from features.epilepsy.deflections import MEASURES, SpikeTrace, robust_sd, suppress_weaker
+from features.epilepsy.deflections import MEASURES, SpikeTrace, suppress_weaker
 from features.epilepsy.fpcm import clarities_at
 from features.epilepsy.search import Event
+from features.statistics import robust_sd
 
 _WINDOW_HALF_WIDTH_SECONDS = 0.2
 _MIN_VOLUME = 20.0

@@ -41,9 +41,10 @@ from typing import NamedTuple
 import numpy as np
 
 from features.arrays import Array, evenly
-from features.epilepsy.deflections import SpikeTrace, median, robust_sd
+from features.epilepsy.deflections import SpikeTrace
 from features.epilepsy.search import Event
 from features.errors import warn
+from features.statistics import median, robust_sd
 
 MIN_WIDESPREAD_CHANNELS = 5
 SIMULTANEOUS_SECONDS = 0.05

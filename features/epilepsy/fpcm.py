@@ -59,13 +59,12 @@ from features.epilepsy.deflections import (
     Deflection,
     SpikeTrace,
     filtered,
-    median,
-    robust_sd,
     suppress_weaker,
 )
 from features.epilepsy.rules import MEANINGS, SpikeRules
 from features.epilepsy.search import Event
 from features.epilepsy.whitening import Flanks, Whitened
+from features.statistics import median, robust_sd
 
 _RISE_SHARES = (0.33, 0.5)
 _PARABOLA_MIDDLE_HEIGHT = 0.88

@@ -36,13 +36,7 @@ from threadpoolctl import ThreadpoolController
 
 from features.arrays import Array
 from features.compiled import in_parallel
-from features.epilepsy.artefacts import (
-    MIN_ICA_CHANNELS,
-    Hum,
-    muscle_activity,
-    near_harmonic,
-    without_hum,
-)
+from features.epilepsy.artefacts import MIN_ICA_CHANNELS, Hum, muscle_activity, without_hum
 from features.epilepsy.backgrounds import RIPPLES
 from features.epilepsy.candidates import BACKGROUND_COLUMNS, DEFAULT_THRESHOLD, Candidate, Wavelets
 from features.epilepsy.coupling import WAVES, SlowWaves, transitions
@@ -50,10 +44,11 @@ from features.epilepsy.deflections import filtered, resampling_ratio
 from features.epilepsy.discharges import discharges_near
 from features.epilepsy.levels import block_levels, by_level
 from features.epilepsy.reference import MIN_PROBABILITY, Reference
-from features.epilepsy.search import PRESETS, search_array, searchable
+from features.epilepsy.search import search_array, searchable
 from features.epilepsy.topography import CandidateClassifier, Classification, HfoBand
-from features.errors import InputError, check_choice, warn
-from features.oscillations.inputs import as_signals, check_at_least, checked_band
+from features.errors import PRESETS, InputError, check_choice, warn
+from features.inputs import as_signals, check_at_least, checked_band
+from features.mains import near_mains
 
 FAST_RIPPLES = (250.0, 500.0)
 SAMPLES_IN_A_CYCLE = 2.5
@@ -377,7 +372,7 @@ def _is_hum(event: Mapping[str, Any], hums: Sequence[Hum]) -> bool:
     """What is left where hum swells or stops is smaller than the hum itself."""
     frequency = event["frequency"]
     near = [hum.at(event["peak_time"]) for hum in hums if abs(hum.frequency / frequency - 1) < 0.25]
-    steady = event["duration"] > _STEADY_HUM_SECONDS and near_harmonic(frequency, 0.02 * frequency)
+    steady = event["duration"] > _STEADY_HUM_SECONDS and near_mains(frequency, 0.02 * frequency)
     return bool(steady) or event["amplitude"] < max(near, default=0)
 
 

@@ -34,7 +34,7 @@ from features.arrays import Array, evenly
 from features.detection import LEADING_COLUMNS, tally, warn_of_faults
 from features.epilepsy.deflections import without_hum
 from features.errors import InputError
-from features.oscillations.inputs import Band, as_signals, checked_band
+from features.inputs import Band, as_signals, checked_band
 
 _DEFAULT_BAND_HZ = (4.0, 40.0)
 # A window holds at least so many cycles of the lowest frequency, and reciprocal bandwidths.

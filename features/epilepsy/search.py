@@ -29,7 +29,6 @@ from features.epilepsy.backgrounds import (
     warn_of_quiet,
 )
 
-PRESETS = ("default", "paper")
 _MAX_VALUES = 2**23
 _MIN_PART_SECONDS = 10.0
 

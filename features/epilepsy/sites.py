@@ -38,11 +38,15 @@ from features.epilepsy.kinds import MUSCLE, ON_WAVE, kinds_of
 from features.epilepsy.rates import Census
 from features.epilepsy.reference import MIN_PROBABILITY, PHYSIOLOGICAL
 from features.errors import InputError
+from features.statistics import p_value
 
 RANGED = ("duration", "frequency", "amplitude")
 HFO_RANGED = (*RANGED, "power", *(f"{wave}_phase" for wave in WAVES))
 
 _PERMUTATIONS = 499
+_RANK_PERMUTATIONS = 1999
+_SINGLE_PRECISION = 1e-6
+"""Distances that differ by less are a tie."""
 _MAX_EVENTS = 600
 _MIN_EVENTS = 5
 _SEARCHED_SHARE = 0.95
@@ -162,14 +166,14 @@ def contrast(census: Census, zone: Array) -> ZoneContrast:
         p_ratio = 2 * stats.t.sf(abs(np.log(ratio)) / np.sqrt(variance), freedom)
         interval = ratio / reach, ratio * reach
     per_minute = counts / minutes
-    auroc = np.nan
-    p_auroc = np.nan
+    auroc = p_auroc = np.nan
     if np.ptp(per_minute):
         # By shuffles: most channels tie at no event, and the normal approximation is too sure.
         ranks = stats.rankdata(per_minute) - (len(per_minute) + 1) / 2
-        shuffled = np.random.default_rng(0).permuted(np.tile(zone, (1999, 1)), axis=1) @ ranks
+        zones = np.tile(zone, (_RANK_PERMUTATIONS, 1))
+        shuffled = np.random.default_rng(0).permuted(zones, axis=1) @ ranks
         auroc = 0.5 + zone @ ranks / zone.sum() / (~zone).sum()
-        p_auroc = (1 + np.sum(np.abs(shuffled) >= abs(zone @ ranks))) / (1 + len(shuffled))
+        p_auroc = p_value(abs(zone @ ranks), np.abs(shuffled))
     return ZoneContrast(rates[0], rates[1], ratio, interval, p_ratio, auroc, p_auroc)
 
 
@@ -231,4 +235,4 @@ def _permutation_test(
     rng = np.random.default_rng(0)
     observed = distance(zone[rows])
     chance = [distance(rng.permutation(zone[channels])[owner]) for _ in range(_PERMUTATIONS)]
-    return observed, (1 + sum(value >= observed - 1e-6 for value in chance)) / (1 + _PERMUTATIONS)
+    return observed, p_value(observed - _SINGLE_PRECISION, chance)

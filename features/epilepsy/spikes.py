@@ -42,9 +42,9 @@ from features.epilepsy.fpcm import CurveMatching
 from features.epilepsy.fpcm_paper import PAPER_THRESHOLD, PublishedCurveMatching
 from features.epilepsy.levels import block_levels, by_level
 from features.epilepsy.rules import DEFAULTS, SpikeRules
-from features.epilepsy.search import PRESETS, Event, search_array, searchable
-from features.errors import InputError, check_choice
-from features.oscillations.inputs import as_signals
+from features.epilepsy.search import Event, search_array, searchable
+from features.errors import PRESETS, InputError, check_choice
+from features.inputs import as_signals
 
 METHODS = ("fpcm", "topography", "ica")
 _MIN_SECONDS = 1.0

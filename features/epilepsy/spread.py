@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from features import statistics
 from features.arrays import Array, evenly
 from features.errors import InputError
 from features.markov import forward_backward, of_one_length
@@ -263,7 +264,7 @@ def _order_p_value(observed: Array, lengths: Array) -> float:
     directions = np.random.default_rng(0).choice([-1.0, 1.0], (_REVERSALS + 1, len(votes)))
     directions[0] = 1
     agreement = np.array([((pairs @ direction) ** 2 / counts).sum() for direction in directions])
-    return float(np.mean(agreement >= agreement[0] - 1e-9))
+    return float(statistics.p_value(agreement[0], agreement[1:]))
 
 
 def _best_fit(observed: Array, lengths: Array) -> VolleyFit:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import optimize, signal, special
 
 from features.arrays import Array
+from features.statistics import robust_sd
 
 _MAX_ATOMS = 8
 # An atom must explain so many times the variance of the background, and this share of the stretch's
@@ -150,7 +151,7 @@ class MatchingPursuit:
         stretches = self._whiten(trace.take(firsts[:, np.newaxis] + np.arange(size), mode="clip"))
         sines = self._dictionary[2]
         weights = sines[self._kinds[-len(sines) :] == _PACKET][::7] @ stretches.T.astype(np.float32)
-        return float(np.median(np.abs(weights)) / 0.6745)
+        return float(robust_sd(weights.ravel()))
 
     def _whiten(self, rows: Array) -> Array:
         """Take the slope, which about whitens the background, and smooth away what is too fast."""

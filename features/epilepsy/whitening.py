@@ -11,7 +11,8 @@ from scipy import fft, signal
 
 from features.arrays import Array
 from features.compiled import compiled
-from features.epilepsy.deflections import MEDIAN_OF_NORMAL, SpikeTrace, median
+from features.epilepsy.deflections import SpikeTrace
+from features.statistics import MEDIAN_OF_NORMAL, median
 
 Flanks = tuple[int, int]
 """The samples of a triangle's rise and of its fall."""

@@ -52,14 +52,14 @@ from features import quality
 from features.arrays import Array
 from features.compiled import in_parallel
 from features.detection import SearchedPart, Stretch, even_edges, padded_parts
-from features.oscillations import boxes, gain, neighbours, nesting, periodicity, table
-from features.oscillations.inputs import (
+from features.inputs import (
     Band,
     as_signals,
     check_at_least,
     given_settings,
     supported_band,
 )
+from features.oscillations import boxes, gain, neighbours, nesting, periodicity, table
 from features.oscillations.merging import (
     merge_overlapping,
     split_finished,

@@ -45,8 +45,7 @@ from features.arrays import Array
 from features.compiled import in_parallel
 from features.detection import SearchedPart, Stretch, searched, tally, warn_of_faults
 from features.errors import InputError
-from features.oscillations import table, trains
-from features.oscillations.inputs import (
+from features.inputs import (
     Band,
     as_signals,
     check_at_least,
@@ -54,6 +53,7 @@ from features.oscillations.inputs import (
     supported_band,
     unmasked,
 )
+from features.oscillations import table, trains
 from features.oscillations.levels import LevelSearch
 from features.oscillations.raw_peaks import RawPeakSearch
 

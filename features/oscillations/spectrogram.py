@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from features.arrays import Array
+from features.mains import MAINS_HZ
 
 ROWS_PER_OCTAVE = 8
 WAVELET_CYCLES = 7.0
@@ -20,7 +21,6 @@ _TRACE_SAMPLES_PER_CYCLE = 8.0
 _WIDEST_RHYTHM_ROWS = 11
 _NEIGHBOURING_RHYTHMS = 2
 _CLEAR_RHYTHM = np.log(5)
-_MAINS_HZ = (50.0, 60.0)
 
 
 class BackgroundFit(NamedTuple):
@@ -95,7 +95,7 @@ def spectrogram(
 def _remove_line_noise(spectrum: Array, step: float, width: float, limit: float) -> Array:
     """Remove each mains harmonic that stands out, as it would dominate every autocorrelation."""
     top = min(limit, step * spectrum.shape[1] - 6 * width)
-    lines = sorted({hz for mains in _MAINS_HZ for hz in np.arange(mains, top, mains)})
+    lines = sorted({hz for mains in MAINS_HZ for hz in np.arange(mains, top, mains)})
     removed = np.zeros((len(spectrum), len(lines)))
     for index, line in enumerate(lines):
         first, stop = (max(round((line + widths * width) / step), 0) for widths in (-6, 6))

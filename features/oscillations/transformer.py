@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from features.arrays import Array
 from features.epochs import WindowLayout, count_features
 from features.errors import InputError, check_choice
+from features.inputs import checked_band
 from features.oscillations import descriptors
 from features.oscillations.descriptors import Describer
-from features.oscillations.inputs import checked_band
 
 
 class OscillationDescriptors(TransformerMixin, BaseEstimator):

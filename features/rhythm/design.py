@@ -11,11 +11,11 @@ import numpy as np
 from scipy import fft, linalg, signal
 
 from features.arrays import Array
+from features.mains import MAINS_HZ
 
 # White noise that a design always assumes, as a share of the band's mean density. Without it, a
 # filter would lean on frequencies that merely happened to be empty in training.
 NOISE_FLOOR = 1e-4
-_MAINS_HZ = (50.0, 60.0)
 # A stretch counts for at most this many times the median power, so that no artefact dominates.
 MAX_POWER_RATIO = 4.0
 
@@ -154,7 +154,7 @@ def wcfir(spec: FilterSpec, spectrum: Array) -> Array:
         return linalg.solve_toeplitz(fft.ifft(weights).real[: spec.length], cross)
     weights = spectrum / np.average(spectrum, weights=abs(ideal)) + NOISE_FLOOR
     hz = abs(fft.fftfreq(len(spectrum), 1 / spec.sfreq))
-    for line in _MAINS_HZ:  # Hum comes and goes, so it is assumed even if training had none.
+    for line in MAINS_HZ:  # Hum comes and goes, so it is assumed even if training had none.
         if not spec.low - spec.width / 2 < line < spec.high + spec.width / 2:
             weights[abs(hz - line) <= max(0.2, hz[1] / 2)] += 0.1
     autocovariance = fft.ifft(weights).real[: spec.length]

@@ -5,11 +5,11 @@ from scipy import linalg, signal
 
 from features.arrays import Array
 from features.errors import InputError
-
-Band = tuple[float, float]
+from features.inputs import Band
+from features.matrices import diagonally_loaded
 
 _EYE_BAND_HZ = (0.0, 5.0)
-_SHRINKAGE = 0.005
+_LOADING = 0.005
 
 
 def band_covariance(signals: Array, valid: Array, sfreq: float, *bands: Band) -> Array:
@@ -36,7 +36,7 @@ def eye_leakage(signals: Array, eyes: Array, valid: Array, sfreq: float) -> Arra
     """
     covariance = band_covariance(np.vstack([eyes, signals]), valid, sfreq, _EYE_BAND_HZ)
     among_eyes, shared = covariance[: len(eyes), : len(eyes)], covariance[: len(eyes), len(eyes) :]
-    return np.asarray(linalg.solve(_shrunk(among_eyes), shared, assume_a="pos").T)
+    return np.asarray(linalg.solve(_regularised(among_eyes), shared, assume_a="pos").T)
 
 
 def ssd_weights(signals: Array, valid: Array, sfreq: float, band: Band) -> Array:
@@ -58,13 +58,13 @@ def csp_weights(signals: Array, more: Array, less: Array, sfreq: float, band: Ba
 
 def _best_ratio(wanted: Array, unwanted: Array) -> Array:
     """Return the top generalised eigenvector, scaled as the source is on its strongest channel."""
-    weights = linalg.eigh(wanted, _shrunk(unwanted))[1][:, -1]
+    weights = linalg.eigh(wanted, _regularised(unwanted))[1][:, -1]
     pattern = wanted @ weights / (weights @ wanted @ weights)
     return np.asarray(weights * pattern[np.abs(pattern).argmax()])
 
 
-def _shrunk(covariance: Array) -> Array:
+def _regularised(covariance: Array) -> Array:
     """Regularise a covariance, which an average reference or two equal channels make singular."""
-    if not (variance := np.trace(covariance) / len(covariance)) > 0:
+    if not np.trace(covariance) > 0:
         raise InputError("Its channels cancel one another.")
-    return np.asarray(covariance + _SHRINKAGE * variance * np.eye(len(covariance)))
+    return diagonally_loaded(covariance, _LOADING)

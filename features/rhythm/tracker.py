@@ -13,7 +13,7 @@ from scipy import signal
 
 from features.arrays import Array
 from features.errors import InputError, check_choice, is_paper
-from features.oscillations.inputs import Band, checked_band, unmasked
+from features.inputs import Band, checked_band, unmasked
 from features.rhythm import design
 from features.rhythm.design import FilterSpec
 from features.rhythm.estimators import (

@@ -33,7 +33,7 @@ from features import quality
 from features.arrays import Array
 from features.detection import PaddedPart, interpolate_gaps
 from features.errors import InputError
-from features.oscillations.inputs import Band, check_at_least, checked_band
+from features.inputs import Band, check_at_least, checked_band
 
 BAND = (11.0, 16.0)
 THRESHOLD = 7.0

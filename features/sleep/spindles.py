@@ -22,7 +22,7 @@ from features.detection import (
     warn_of_faults,
 )
 from features.errors import InputError, warn
-from features.oscillations.inputs import as_signals
+from features.inputs import as_signals
 from features.sleep.hypnogram import STAGES, Hypnogram, stages_meeting
 from features.sleep.spindle_background import (
     CLEARANCE_SECONDS,

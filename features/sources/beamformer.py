@@ -33,13 +33,9 @@ from numpy.typing import ArrayLike
 
 from features.arrays import Array
 from features.errors import InputError, is_paper
+from features.matrices import diagonally_loaded
 from features.sources.checks import check_count, checked_gain, checked_matrix
-from features.sources.filters import (
-    ReducedHead,
-    SourceFilters,
-    diagonally_loaded,
-    lcmv_weights,
-)
+from features.sources.filters import ReducedHead, SourceFilters, lcmv_weights
 from features.sources.leakage import Projector, recent_projector
 from features.sources.variances import IndependentSources, safe_ratio
 

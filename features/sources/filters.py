@@ -10,6 +10,7 @@ import numpy as np
 
 from features.arrays import Array
 from features.errors import InputError
+from features.matrices import diagonally_loaded
 from features.sources.sensors import (
     principal_orientations,
     project_gain,
@@ -85,11 +86,6 @@ class ReducedHead:
         scalar = np.einsum("so,sov->sv", directions[..., -1], weights) * sizes * signs
         orientations = orientations * signs / np.where(sizes > 0, sizes, 1)
         return SourceFilters(np.maximum(powers[:, -1], 0), scalar @ self.sensors, orientations)
-
-
-def diagonally_loaded(covariance: Array, loading: float) -> Array:
-    """Regularise a covariance: add a share of its mean eigenvalue to the diagonal."""
-    return covariance + loading * np.trace(covariance) / len(covariance) * np.eye(len(covariance))
 
 
 def lcmv_weights(topographies: Array, covariance: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 
 from features.arrays import Array
 from features.errors import InputError
-from features.sources.sensors import principal_axes
+from features.matrices import packed, principal_axes, triangle, unpacked
 
 _SOURCES_AT_ONCE = 1000
 
@@ -23,36 +23,16 @@ _SOURCES_AT_ONCE = 1000
 _MIN_WHITENED_ENERGY = 1e-4
 
 
-def _triangle(size: int) -> tuple[Array, Array, Array]:
-    """Return the row, the column and the weight of each element of a packed matrix."""
-    rows, columns = np.triu_indices(size)
-    return rows, columns, np.where(rows == columns, 1, np.sqrt(2))
-
-
-def packed(matrices: Array) -> Array:
-    """Turn symmetric (..., M, M) into (..., M (M + 1) / 2)."""
-    rows, columns, weights = _triangle(matrices.shape[-1])
-    return matrices[..., rows, columns] * weights.astype(matrices.real.dtype)
-
-
-def unpacked(vectors: Array) -> Array:
-    size = int(np.sqrt(2 * vectors.shape[-1]))
-    rows, columns, weights = _triangle(size)
-    matrices = np.empty((*vectors.shape[:-1], size, size), vectors.dtype)
-    matrices[..., rows, columns] = matrices[..., columns, rows] = vectors / weights
-    return matrices
-
-
 def two_topographies(first: Array, second: Array) -> Array:
     """Return the packed 2-topographies (a b' + b a') / 2 of matching columns, as columns."""
-    rows, columns, weights = _triangle(len(first))
+    rows, columns, weights = triangle(len(first))
     products = first[rows] * second[columns] + second[rows] * first[columns]
     return products * (weights[:, np.newaxis] / 2).astype(products.dtype)
 
 
 def _power_topographies(gain: Array) -> Array:
     """Return G_pwr: columns that span g g' for every source, however it is oriented."""
-    pairs = zip(*_triangle(gain.shape[2]), strict=True)
+    pairs = zip(*triangle(gain.shape[2]), strict=True)
     return np.hstack(
         [float(weight) * two_topographies(gain[..., i], gain[..., j]) for i, j, weight in pairs]
     )

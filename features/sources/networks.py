@@ -64,6 +64,7 @@ from features.sources.network_doubts import (
 from features.sources.pair_scan import Pair, PairScan, antisymmetric_topographies
 from features.sources.published_scan import LOW_COSINE, MIN_COSINE, PublishedScan
 from features.sources.sensors import project_gain, virtual_sensors
+from features.statistics import p_value
 
 _GAIN_ENERGY_KEPT = 0.9999
 _MAX_VIRTUAL_SENSORS = 50
@@ -258,7 +259,7 @@ def networks_in_trials(
             evoked = float((_quadratic(form, averages)[index].mean() / whole).real)
         evidence = Evidence(
             trials=len(trials),
-            p=float((1 + np.sum(chance >= min(pair.energy, tested))) / (1 + resamples)),
+            p=p_value(min(pair.energy, tested), chance),
             stability=float(np.mean(distances <= MATCH_METRES)),
             scatter=float(distances.mean()),
             apart=float(np.linalg.norm(np.subtract(*positions[list(pair.sources)]))),

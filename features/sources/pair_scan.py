@@ -12,13 +12,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
 from features.arrays import Array
-from features.sources.leakage import packed, power_moments, two_topographies, unpacked
-from features.sources.sensors import (
-    principal_axes,
-    principal_orientations,
-    project_gain,
-    unit_topographies,
-)
+from features.matrices import packed, principal_axes, unpacked
+from features.sources.leakage import power_moments, two_topographies
+from features.sources.sensors import principal_orientations, project_gain, unit_topographies
 from features.sources.variances import IndependentSources
 
 # An axis of leakage with this energy per source keeps half of its weight; stronger ones keep less.

@@ -9,13 +9,8 @@ from itertools import islice
 import numpy as np
 
 from features.arrays import Array
-from features.sources.leakage import (
-    leakage_subspace,
-    packed,
-    power_moments,
-    two_topographies,
-    unpacked,
-)
+from features.matrices import packed, unpacked
+from features.sources.leakage import leakage_subspace, power_moments, two_topographies
 from features.sources.pair_scan import Pair, antisymmetric_topographies, deflate, largest
 from features.sources.sensors import principal_orientations, unit_topographies
 

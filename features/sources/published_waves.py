@@ -10,9 +10,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from features.arrays import Array
 from features.errors import InputError
+from features.matrices import principal_axes
 from features.sources.mesh import Mesh, unit
 from features.sources.rap_music import patch_fields, rap_music
-from features.sources.sensors import principal_axes, sensor_type_scales
+from features.sources.sensors import sensor_type_scales
 from features.sources.wave_basis import MAX_SHIFT_SECONDS, PENALTY_SHARE, non_negative_lasso
 from features.sources.wave_noise import SpikeWindow
 from features.sources.wave_scan import Rays, SpikeFit, WaveSettings, start_vertices

@@ -3,6 +3,7 @@
 import numpy as np
 
 from features.arrays import Array
+from features.matrices import principal_axes
 
 # Channels whose gains differ by this factor, with none between, are of different types.
 _SENSOR_TYPE_GAIN_RATIO = 2.5
@@ -29,12 +30,6 @@ def sensor_type_scales(gain: Array) -> Array:
     for members in np.split(order, cuts[1:]):
         factors[members] = 1 / np.sqrt(np.mean(norms[members] ** 2))
     return factors
-
-
-def principal_axes(matrix: Array) -> tuple[Array, Array]:
-    """Return a symmetric matrix's eigenvalues and eigenvectors, largest first."""
-    values, vectors = np.linalg.eigh(matrix)
-    return values[::-1], vectors[:, ::-1]
 
 
 def numerical_rank(values: Array) -> int:

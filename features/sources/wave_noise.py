@@ -11,8 +11,9 @@ import numpy as np
 
 from features.arrays import Array
 from features.errors import InputError
+from features.matrices import principal_axes
 from features.sources.checks import check_between
-from features.sources.sensors import principal_axes, sensor_type_scales, virtual_sensors
+from features.sources.sensors import sensor_type_scales, virtual_sensors
 
 WINDOW_SECONDS = 0.16
 MIN_BACKGROUND_WINDOWS = 60

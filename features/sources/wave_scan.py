@@ -12,10 +12,10 @@ from scipy.special import softmax
 
 from features.arrays import Array, evenly
 from features.errors import InputError, is_paper, warn
+from features.matrices import principal_axes
 from features.sources.checks import check_between, check_count
 from features.sources.mesh import Mesh, unit
 from features.sources.rap_music import patch_fields, rap_music
-from features.sources.sensors import principal_axes
 from features.sources.wave_basis import (
     DIRECTIONS,
     BasisWaves,

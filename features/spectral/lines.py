@@ -9,7 +9,7 @@ from scipy import fft, ndimage, signal, stats
 
 from features.arrays import Array, Windows, batches, in_batches
 from features.covariance.geometry import inverse_root, shrunk
-from features.spectral.welch import near_mains
+from features.mains import near_mains
 from features.stored import Key, WindowFormat, part
 
 MAX_CHANNELS = 12

@@ -8,21 +8,15 @@ import numpy as np
 from scipy import fft, signal
 
 from features.arrays import Array
+from features.mains import near_mains
 
 BLOCKS = 8
 """Stretches of time that count as independent. They are few, so their borders matter little."""
-_MAINS_HZ = (50.0, 60.0)
 _SEGMENT_SECONDS = 2.0
 _MAINS_REACH_HZ = 3.0
 """From this far off, the notch filter passes nine tenths of the power."""
 _STOP_SKIRT = 0.2
 """How far a stop band's filter reaches beyond it, as a share of its width."""
-
-
-def near_mains(freqs: Array, reach: float = _MAINS_REACH_HZ) -> Array:
-    """Mark the frequencies within `reach` Hz of either mains, or of one of its harmonics."""
-    harmonics = [mains * np.maximum(np.round(freqs / mains), 1) for mains in _MAINS_HZ]
-    return (np.abs(freqs - np.array(harmonics)) <= reach).any(axis=0)
 
 
 @dataclass(frozen=True)
@@ -64,7 +58,7 @@ class Welch:
     @cached_property
     def intact(self) -> Array:
         """Marks the frequencies that neither the mains nor a filter has changed."""
-        intact = ~near_mains(self.freqs)
+        intact = ~near_mains(self.freqs, _MAINS_REACH_HZ)
         for low, high in self.stop_bands:
             below, above = (
                 low - _STOP_SKIRT * min(low, high - low),

@@ -71,11 +71,11 @@ from features.oscillations.peaks import PeakMethod
 from features.rhythm import spatial
 from features.rhythm.hindsight import Hindsight
 from features.rhythm.tracker import RhythmTracker
+from features.statistics import robust_sd
 
 # Larger samples are rejected as artefacts: by amplitude on the scalp, and elsewhere in robust SDs.
 _SCALP_REJECT_MICROVOLTS = 300.0
 _REJECT_SDS = 12.0
-_MAD_PER_SD = 0.6745
 _MIN_SAMPLES_IN_A_CYCLE = 2.5
 _GATE_METHODS: dict[str, type[CyclicMethod | PeakMethod]] = {
     "cyclic": CyclicMethod,
@@ -196,9 +196,7 @@ class Rhythm:
             leakage = spatial.eye_leakage(self._cleaning_matrix @ rows, eyes, valid, self._sfreq)
             self._cleaning_matrix[:, -len(eyes) :] -= leakage
         cleaned = self._cleaning_matrix @ rows
-        self._rejector.limits = self._rejection_limits(
-            np.median(np.abs(cleaned[:, valid]), axis=1) / _MAD_PER_SD
-        )
+        self._rejector.limits = self._rejection_limits(robust_sd(cleaned[:, valid]))
         self._fit_filters(cleaned, valid_samples(cleaned), side)
 
         outputs = [self._track(rows[:, run], status[run], times[run], True) for run in runs]

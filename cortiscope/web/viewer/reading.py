@@ -16,6 +16,7 @@ from cortiscope.io.recording import Recording
 from cortiscope.web.viewer.endpoints import Call
 from cortiscope.web.viewer.questions import Field, QuestionError, advice_in, page_text
 from features.errors import Advice, InputError, diverted_warnings
+from features.mains import MAINS_HZ
 
 _OPTION_TYPES: dict[str, Any] = {"sfreq": int | float, "rename": dict, "channels": list}
 _OPTION_TYPES |= dict.fromkeys(["unit", "series", "encoding"], str)
@@ -41,7 +42,6 @@ _ENCODINGS = {
     "utf-16-le": "UTF-16",
 }
 _USUAL_RATES = (128, 200, 250, 256, 500, 512, 1000, 1024, 1250, 2000, 2048)
-_MAINS = (50, 60)
 _MAX_BYTES_TO_GUESS_FROM = 5 * 10**7
 _GUESS_SAMPLES = 2**15
 _GUESS_BINS = 2**11
@@ -182,7 +182,7 @@ def _rate_by_mains(recording: Recording) -> tuple[int, int] | None:
     power = np.square(np.abs(np.fft.rfft(pieces))).mean(axis=0)
     candidates = []
     for rate in _USUAL_RATES:
-        for mains in _MAINS:
+        for mains in MAINS_HZ:
             line = round(mains / rate * _GUESS_BINS)
             near = power[line - 12 : line + 13]
             if near.argmax() == 12 and power[line] > _MIN_MAINS_RATIO * np.median(near):

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from decoders.statistics.permutation import p_value, shuffled_labels, shuffles_within, sign_flips
+from decoders.statistics.permutation import shuffled_labels, shuffles_within, sign_flips
+from features.statistics import p_value
 from tests.helpers import design
 
 PEOPLE = [(subject, 0, label) for subject in range(6) for label in (0, 1)]

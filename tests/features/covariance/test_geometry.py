@@ -7,6 +7,7 @@ from pyriemann.transfer import TLCenter, encode_domains
 
 from decoders import transforms
 from features.covariance import geometry
+from features.matrices import packed, unpacked
 
 
 def matrices_of(rng, count=40, size=5, samples=15):
@@ -54,10 +55,10 @@ def test_vectors_keep_a_matrix_and_its_norm(seed, size):
     matrix = np.random.default_rng(seed).standard_normal((size, size))
     matrix += matrix.T
 
-    vector = geometry.to_vectors(matrix)
+    vector = packed(matrix)
 
     assert np.linalg.norm(vector) == pytest.approx(np.linalg.norm(matrix))
-    np.testing.assert_allclose(geometry.from_vectors(vector), matrix)
+    np.testing.assert_allclose(unpacked(vector), matrix)
 
 
 @pytest.mark.parametrize(

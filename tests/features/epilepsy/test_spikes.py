@@ -6,12 +6,13 @@ import cortiscope
 from cortiscope.studies.simulate.signals import background, bump, rhythm
 from features import detect_spikes
 from features.epilepsy.aspire import subspace_correlation
-from features.epilepsy.deflections import robust_sd, spike_traces
+from features.epilepsy.deflections import spike_traces
 from features.epilepsy.discharges import steep_in_db8
 from features.epilepsy.fpcm import spline_filters
 from features.epilepsy.rules import PREDICATES
 from features.epilepsy.whitening import Whitened
 from features.errors import InputError, InputWarning
+from features.statistics import robust_sd
 from simulations.epilepsy import focal_spikes, resampled, spike_and_wave, spikes_among_artefacts
 
 SFREQ = 256

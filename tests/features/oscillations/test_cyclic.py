@@ -8,9 +8,9 @@ from scipy.io import loadmat
 
 from cortiscope.studies.simulate.signals import background, band_noise, burst, rhythm
 from features import detect_cyclic_oscillations
+from features.errors import PRESETS
 from features.oscillations import boxes, cyclic, periodicity, spectrogram, table
 from features.oscillations.cyclic import CyclicMethod
-from features.oscillations.inputs import PRESETS
 from features.oscillations.merging import merge_overlapping
 from simulations.sleep import sleep
 

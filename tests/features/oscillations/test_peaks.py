@@ -9,8 +9,8 @@ from scipy import signal
 
 from cortiscope.studies.simulate.signals import background, burst, rhythm
 from features import PeakDetector, detect_peak_oscillations
+from features.errors import PRESETS
 from features.oscillations import raw_peaks, waves
-from features.oscillations.inputs import PRESETS
 from features.oscillations.peaks import PeakMethod
 
 SFREQ = 1000

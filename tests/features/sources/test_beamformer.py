@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 
 import features
 from features.errors import InputError
+from features.matrices import packed, unpacked
 from features.sources import beamformer, leakage, recipsiicos, recipsiicos_filters
 from features.sources.filters import ReducedHead, lcmv, minimum_norm
-from features.sources.leakage import leakage_subspace, packed, unpacked
+from features.sources.leakage import leakage_subspace
 from features.sources.sensors import principal_orientations, sensor_type_scales, virtual_sensors
 from features.sources.variances import IndependentSources
 from simulations import meg

@@ -6,8 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from features.errors import InputError
+from features.matrices import packed
 from features.sources import pair_scan, psiicos, published_scan
-from features.sources.leakage import packed, two_topographies
+from features.sources.leakage import two_topographies
 from features.sources.network_doubts import Evidence, doubts
 from features.sources.networks import analytic, networks_in_trials
 from features.sources.pair_scan import PairScan

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from features.arrays import Array
-from features.errors import InputError, check_choice, warn
+from features.errors import PRESETS, InputError, check_choice, warn
 
 Band = tuple[float, float]
-PRESETS = ("default", "paper")
 
 
 def unmasked(x: Any) -> Array:
