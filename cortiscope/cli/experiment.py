@@ -41,7 +41,7 @@ def _config_folder(path: str | Path | None) -> Path | None:
 
 
 def cache(arguments: Namespace) -> None:
-    from cortiscope.studies.cache import location
+    from cortiscope.studies.cache_folder import location
 
     path = location()
     try:
@@ -54,7 +54,7 @@ def cache(arguments: Namespace) -> None:
 
 
 def _show_cache(path: Path) -> None:
-    from cortiscope.studies.cache import files, size_limit
+    from cortiscope.studies.cache_folder import files, size_limit
 
     sizes = {file.name: status.st_size for file, status in files(path).items()}
     limit = size_limit()
@@ -67,7 +67,7 @@ def _show_cache(path: Path) -> None:
 
 
 def _clear_cache(path: Path) -> None:
-    from cortiscope.studies.cache import evict, files
+    from cortiscope.studies.cache_folder import evict, files
 
     print(f"Removed {_size(evict(path))} from {path}.")
     if kept := [status.st_size for status in files(path).values() if status.st_size]:

@@ -71,8 +71,12 @@ class Line(NamedTuple):
     fault: str | None = None
     decimal: str | None = None
     """The table's decimal mark, if its numbers show one."""
-    place: str = ""
+    name: str = ""
     """What messages call the line, if not by its number."""
+
+    @property
+    def place(self) -> str:
+        return self.name or f"line {self.number}"
 
 
 class Table(NamedTuple):

@@ -58,7 +58,7 @@ from cortiscope.io.wording import counted
 from cortiscope.live.blocks import BLOCK, Block, Feedback, Marker, StopFlag, block_end
 from cortiscope.live.runner import Runner, WindowResults
 from cortiscope.predictor.tables import Row
-from cortiscope.studies.checks import unit_fault, usual_amplitudes
+from cortiscope.studies.amplitude_checks import unit_fault, usual_amplitudes
 from features.errors import InputError, warn
 
 if TYPE_CHECKING:

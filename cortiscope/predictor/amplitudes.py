@@ -8,9 +8,10 @@ import numpy as np
 from cortiscope.io.amplitude import PLAUSIBLE_SD, probe_deviations, typical_amplitude
 from cortiscope.io.channels import MICROVOLT, UNIT_RATIO, modern_name
 from cortiscope.io.recording import Recording
-from cortiscope.studies.checks import unit_fault
-from cortiscope.studies.montage import FEWEST_LEFT, Montage
+from cortiscope.studies.amplitude_checks import unit_fault
+from cortiscope.studies.montage import Montage
 from cortiscope.studies.reconstruction import reads_as_it_is
+from cortiscope.studies.repair_limits import FEWEST_LEFT
 from decoders.preprocessing import Pipeline
 from decoders.repair import Repair
 from features.errors import Advice, InputError, warn

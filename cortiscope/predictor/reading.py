@@ -12,7 +12,8 @@ from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.predictor.amplitudes import AmplitudeCheck
 from cortiscope.predictor.repairs import Repairs
-from cortiscope.studies.montage import FEWEST_LEFT, Montage, refuse_lacking
+from cortiscope.studies.montage import Montage
+from cortiscope.studies.repair_limits import FEWEST_LEFT, refuse_lacking
 from cortiscope.studies.windower import Batch, refuse_if_all_faulty, warn_of_faults, window_batches
 from decoders.preprocessing import Pipeline
 from decoders.repair import MAX_INPUTS, Repair

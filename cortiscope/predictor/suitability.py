@@ -12,7 +12,7 @@ from cortiscope.predictor.card import name_hash
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.recognition import KnownSamples
 from cortiscope.studies import checks
-from cortiscope.studies.checks import faults_by_file, files_in_other_units
+from cortiscope.studies.amplitude_checks import faults_by_file, files_in_other_units
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.copies import MIN_MATCHES, recording_fingerprint
 from cortiscope.studies.study import Row, Study

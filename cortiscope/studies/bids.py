@@ -76,7 +76,7 @@ def bids_table(
         elif not optional:
             unlabelled.append(path.name)
             continue
-        lines.append(Line(number, cells, place=name))
+        lines.append(Line(number, cells, name=name))
     if not lines:
         offered = dict.fromkeys(key for _, metadata, tags in rows for key in (*metadata, *tags))
         raise InputError(

@@ -42,7 +42,8 @@ import numpy as np
 
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Recording, Segment
-from cortiscope.studies.cache import Append, Cache, CacheEntry, NamedArrays, cache_key
+from cortiscope.studies.cache import Cache, cache_key
+from cortiscope.studies.cache_entry import Append, CacheEntry, NamedArrays
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.windower import window_batches
 from decoders.preprocessing import Pipeline

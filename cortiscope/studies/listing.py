@@ -14,10 +14,12 @@ from cortiscope.io.labels import is_no_label, label_key, usual_spellings
 from cortiscope.io.overwriting import has_content
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording
-from cortiscope.io.tables import MAX_MANIFEST_ROWS, Line, Table, column_name, number, read_table
+from cortiscope.io.tables import MAX_MANIFEST_ROWS, Line, Table, column_name, read_table
 from cortiscope.io.wording import listed
 from cortiscope.studies.bids import bids_table
-from cortiscope.studies.manifest import Locator, misspelt_columns, place_of, row_span
+from cortiscope.studies.locating import Locator
+from cortiscope.studies.manifest import misspelt_columns
+from cortiscope.studies.manifest_rows import row_numbers, row_span
 from cortiscope.studies.study import COLUMNS
 from cortiscope.studies.subjects import name_key, similar_spellings
 from features.errors import InputError, collected_warnings, warn
@@ -25,7 +27,6 @@ from features.sleep.hypnogram import Hypnogram
 
 _GROUP_COLUMNS = ("label", "group")
 SIDE_FILES = ("hypnogram", "events", "marks")
-_NUMBERS = ("start", "stop", "sfreq", "events_offset")
 _ENTITIES = {"task": "task", "acquisition": "acq", "run": "run"}
 
 
@@ -203,9 +204,7 @@ def _rows(
     column = next(filled, "")
     if by and not column:
         raise InputError(f"{path} has nothing in the column {by}. Fill it in, or leave --by out.")
-    folder = path.absolute() if path.is_dir() else path.parent
-    cells = [line.cells.get(key, "") for line in lines for key in ("path", *SIDE_FILES)]
-    locate = Locator(folder, cells)
+    locate = Locator.of(path, lines, ("path", *SIDE_FILES))
     rows = [_row(line, column, locate) for line in lines]
     for names in similar_spellings(filter(None, (row.subject for row in rows))):
         warn(
@@ -234,20 +233,16 @@ def _row(line: Line, group_column: str, locate: Locator) -> ListedRow:
     }
     faults = [line.fault] if line.fault else []
     faults += [f"Fill in the {name}." for name in ("path", "subject") if name not in cells]
-    numbers = {}
-    for name in _NUMBERS:
-        try:
-            if (value := number(line, name)) is not None:
-                numbers[name] = value
-        except InputError as error:
-            faults.append(str(error))
+    numbers = {
+        name: value for name, value in row_numbers(line, faults).items() if value is not None
+    }
     files = {
         name: locate(cells[name])
         for name in ("path", *SIDE_FILES)
         if name in cells and (name == "path" or cells[name].lower() != ANNOTATIONS)
     }
     group = cells.get(group_column, "")
-    return ListedRow(place_of(line), cells, files, numbers, group, " ".join(faults))
+    return ListedRow(line.place, cells, files, numbers, group, " ".join(faults))
 
 
 def _bids_table(root: Path, by: str, datatypes: Sequence[str], encoding: str | None) -> Table:

@@ -1,30 +1,4 @@
-"""How one recording's channels become a pipeline's inputs, and what those lack.
-
-Method: Limits of a repair
---------------------------
-Where too little is left, the file is refused, or the window keeps its fault, with a message that
-says what is needed. A [repair](#repair-of-electrodes) needs:
-
-- at least four of the independent inputs, and half of them on the scalp, or three quarters for
-  intracranial contacts and MEG;
-- 75% of the inputs' variance to be known afterwards;
-- for intracranial contacts and MEG, also 30% of the lost inputs' own variance.
-
-So a predictor of four channels or fewer repairs nothing, and neither does one of over 512. A
-predictor of sources loses one independent input with each electrode. If over a sixth of the
-electrodes clip or make an excursion at once, that is a movement, and the window is not repaired.
-Nor is a fault in an eye or heart channel.
-
-An electrode that is all zeros or absent may be the reference. The first window decides: at a
-reference, the potential that the other electrodes give for its place is near zero. Where it is not,
-or that is in doubt, the electrode is repaired. So a dead Cz can be taken for the reference, if the
-true one is its neighbour FCz or CPz.
-
-A predictor with no reference of its own (by default, one of under 16 electrodes) would read every
-channel wrongly after such a mistake. It trusts that test only on the midline. Otherwise it
-estimates both the electrode and what all channels have in common, which is right in either case,
-but gives less sure answers.
-"""
+"""How one recording's channels become a pipeline's inputs, and what those lack."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
@@ -34,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from cortiscope.io.channels import MICROVOLT, MissingChannelError, display_name, on_scalp
+from cortiscope.io.channels import MICROVOLT, display_name, on_scalp
 from cortiscope.io.recording import Channel, Recording, combine, refuse_bad_channels
 from cortiscope.io.samples import MixedRates
 from cortiscope.io.wording import listed
@@ -47,6 +21,7 @@ from cortiscope.studies.reconstruction import (
     Reconstruction,
     as_inputs,
 )
+from cortiscope.studies.repair_limits import FEWEST_LEFT, refuse_lacking, why_beyond_repair
 from decoders.preprocessing import Pipeline
 from decoders.repair import Loss, Repair
 from features.arrays import Array
@@ -55,31 +30,14 @@ from features.excursions import ExcursionGuard
 
 Causes = tuple[tuple[str, str], ...]
 
-FEWEST_LEFT = 4
-"""No input is estimated from fewer independent ones."""
-# The shares of the independent inputs that must be left.
-_LEFT_ON_SCALP, _LEFT_ELSEWHERE = 0.5, 0.75
-_LEAST_OF_ALL = 0.75
-"""The share of the inputs' variance that must be known after a repair."""
-_LEAST_OF_LOST = 0.3
-"""And of the lost inputs' own, off the scalp, where one contact may hold all that matters."""
 _ZERO_MICROVOLTS = 1.0
 # An electrode that gives only the amplifier's noise has a range under both of these.
 _SILENT_MICROVOLTS, _SILENT_SHARE = 5.0, 1 / 15
-_MAX_REMEMBERED = 4096
-
-
-class TooLittleLeftError(MissingChannelError):
-    """Channels are absent, and cannot be estimated."""
-
-    why = ""
-
-    def explained(self, needed_by: str = "", rename: str = "--rename OLD={}") -> str:
-        return f"{super().explained(needed_by, rename)}\n{self.why}"
+_MAX_CACHED_LOSSES = 4096
 
 
 class Montage:
-    """How one recording's channels become a pipeline's inputs, and its eye and heart channels."""
+    """Mixes a recording's channels into a pipeline's inputs, and its eye and heart channels."""
 
     def __init__(
         self,
@@ -93,7 +51,9 @@ class Montage:
         `repair` tells how much can be estimated. With none, no channel may be absent or bad, and a
         fault in any spoils a window.
         """
-        self._pipeline, self._whole, self.repair = pipeline, recording, repair
+        self.pipeline = pipeline
+        self._whole = recording
+        self.repair = repair
         self._scalp = reconstruction.reads_scalp(pipeline)
         wanted = [*pipeline.channels, *pipeline.reference]
         self.as_recorded = not repair or reconstruction.reads_as_it_is(pipeline, recording)
@@ -110,8 +70,8 @@ class Montage:
         self._variants: dict[str, Self] = {}
         self._offset = as_inputs(pipeline, reconstruction.common_offset(pipeline))
         self._possible_references: Sequence[str] = ()
-        self._wire(solved)
-        if (standing := self.loss(())) and (why := self.why_beyond_repair(standing)):
+        self._take_solution(solved)
+        if (standing := self.loss(())) and (why := why_beyond_repair(pipeline, standing)):
             refuse_lacking(pipeline, recording, why)
             raise InputError(f"{recording.name} has another reference than the model's. {why}")
         auxiliary, self._auxiliary_matrix = _auxiliary_derivation(pipeline, recording)
@@ -124,7 +84,7 @@ class Montage:
 
         electrodes = [recording.channels[pick] for pick in picks]
         self._check(pipeline, electrodes, matrix[: len(pipeline.channels)])
-        self._mix()
+        self._build_mixing()
 
         checked = [*picks, *auxiliary] if pipeline.checks_auxiliary else list(picks)
         self.checked = np.searchsorted(self.picks, checked)
@@ -167,7 +127,7 @@ class Montage:
     def _loss(self, given: Causes) -> Loss | None:
         assert self.repair
         if given not in self._losses:
-            if len(self._losses) > _MAX_REMEMBERED:
+            if len(self._losses) > _MAX_CACHED_LOSSES:
                 self._losses.clear()
             failed = tuple(cause for cause in given if cause not in self._causes)
             columns = np.isin(self._names, [name for name, _ in failed])
@@ -185,40 +145,8 @@ class Montage:
             # A doubt about the reference changes the estimate, and not which windows get one.
             certain = tuple(cause for cause in loss.causes if cause[1] != MAY_BE_REFERENCE)
             judged = loss if certain == loss.causes else self._loss(certain) or loss
-            self._repairable[loss.causes] = not self.why_beyond_repair(judged)
+            self._repairable[loss.causes] = not why_beyond_repair(self.pipeline, judged)
         return self._repairable[loss.causes]
-
-    def why_beyond_repair(self, loss: Loss) -> str:
-        """Say what a repair would need, or nothing if enough is left."""
-        assert self.repair
-        if not (lost := loss.unknown.shape[1]):
-            return ""
-        rank = self.repair.rank
-        share = _LEFT_ON_SCALP if self._scalp else _LEFT_ELSEWHERE
-        needed = max(int(np.ceil(share * rank)), FEWEST_LEFT)
-        if needed >= rank:
-            return "With so few inputs, none can be estimated from the others."
-        if rank - lost < needed:
-            return (
-                f"To estimate the rest, {needed} of the {rank} independent inputs are needed, and "
-                f"this gives {max(rank - lost, 0)}."
-            )
-        pipeline = self._pipeline
-        centred = (
-            self._scalp and not pipeline.sources and reconstruction.common_offset(pipeline).all()
-        )
-        known = self.repair.recoverable(loss.unknown, bool(centred))
-        if known.of_all < _LEAST_OF_ALL:
-            return (
-                f"The remaining channels explain only {known.of_all:.0%} of the signal's "
-                f"variance, and {_LEAST_OF_ALL:.0%} is needed to estimate the rest."
-            )
-        if self.repair.edges and not self._scalp and known.of_lost < _LEAST_OF_LOST:
-            return (
-                f"The other channels explain only {known.of_lost:.0%} of the lost channels' "
-                f"variance, and {_LEAST_OF_LOST:.0%} is needed to estimate them."
-            )
-        return ""
 
     def loss_in(self, causes: Array) -> Loss | None:
         """Return the loss of a window, given a cause or nothing for each `watched` signal."""
@@ -239,8 +167,10 @@ class Montage:
         return [self._electrode_picks[row] for row in sorted(rows)]
 
     def as_referenced_in(self, opening: Array) -> Self:
-        """Return the montage for samples that open thus, in which an electrode may prove to be
-        flat or absent only because it is the reference."""
+        """Return the montage that the first samples call for.
+
+        They may show that an electrode is flat or absent only because it is the reference.
+        """
         if not (self.repair and self._scalp):
             return self
         samples = opening[self.electrodes]
@@ -296,11 +226,11 @@ class Montage:
         limit = self._limits.unit_ratio
         return bool(len(ratios)) and not 1 / limit < ratios[len(ratios) // 2] < limit
 
-    def _wire(self, solved: Reconstruction) -> None:
+    def _take_solution(self, solved: Reconstruction) -> None:
         self._solved, self._causes = solved, solved.causes
-        self.matrix = as_inputs(self._pipeline, solved.matrix)
+        self.matrix = as_inputs(self.pipeline, solved.matrix)
         """(inputs, `electrodes`)."""
-        self._unknown = as_inputs(self._pipeline, solved.unknown)
+        self._unknown = as_inputs(self.pipeline, solved.unknown)
         self._losses: dict[Causes, Loss | None] = {}
         self._repairable: dict[Causes, bool] = {}
         self.reference_rows = [
@@ -308,7 +238,7 @@ class Montage:
         ]
         """Among the `watched` signals, the one that is flat since it is the reference."""
 
-    def _mix(self) -> None:
+    def _build_mixing(self) -> None:
         inputs = len(self.matrix)
         self._mixing = np.zeros((inputs + len(self._auxiliary_matrix), len(self.picks)))
         self._mixing[:inputs, self.electrodes] = self.matrix
@@ -319,17 +249,17 @@ class Montage:
         if reference not in self._variants:
             solved = self._solved
             if reference not in self._names:
-                solved = reconstruction.reconstruct(self._pipeline, self._whole, reference)
+                solved = reconstruction.reconstruct(self.pipeline, self._whole, reference)
                 solved = solved._replace(matrix=solved.matrix[:, self._electrode_picks])
             causes = (*solved.causes, (reference, IS_REFERENCE))
-            offset = reconstruction.common_offset(self._pipeline)
+            offset = reconstruction.common_offset(self.pipeline)
             if self._depends_on_reference:
                 causes += ((reference, OTHER_REFERENCE),)
             variant = self._variants[reference] = copy(self)
-            variant._wire(
+            variant._take_solution(
                 Reconstruction(solved.matrix, np.hstack([solved.unknown, offset]), causes)
             )
-            variant._mix()
+            variant._build_mixing()
         return self._variants[reference]
 
     def _check(self, pipeline: Pipeline, electrodes: Sequence[Channel], inputs: Array) -> None:
@@ -354,20 +284,6 @@ class Montage:
                     f"In {name}, {channel.name} is in {channel.unit or 'no unit'}, but the model "
                     f"needs {wanted} in {unit or 'no unit'}. Check the channel."
                 )
-
-
-def refuse_lacking(pipeline: Pipeline, recording: Recording, why: str) -> None:
-    """Refuse a recording if a channel is absent or marked bad, and add why there is no repair."""
-    try:
-        picks = recording.derivation(pipeline.recorded).picks
-    except MissingChannelError as missing:
-        error = TooLittleLeftError(*missing.args)
-        error.why = why
-        raise error from None
-    try:
-        refuse_bad_channels(recording.pick(picks), "the model")
-    except InputError as marked:
-        raise InputError(f"{marked} {why}") from None
 
 
 def silent_electrodes(ranges: Array) -> Array:

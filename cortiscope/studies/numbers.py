@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from cortiscope.io.tables import Line, Table, column_name
+from cortiscope.io.tables import Table, column_name
 from cortiscope.io.text import decimal_mark, is_missing, is_number, parse_number
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.study import COLUMNS, NumberColumn, Study
@@ -69,13 +69,13 @@ def read_numbers(
         raise InputError(f"{path}: the column {title} is empty. Fill it in, or name another.")
     if len(lines) < len(table.lines):
         kept = {line.number for line in lines}
-        empty = [_place(line) for line in table.lines if line.number not in kept]
+        empty = [line.place for line in table.lines if line.number not in kept]
         warn(
             f"{path}: {counted(len(empty), 'row')} with no {name}, left out: {listed(empty, 8)}.",
             gravity="minor",
         )
 
-    cells = {_place(line): _parted(line.cells[title]) for line in lines if not line.fault}
+    cells = {line.place: _parted(line.cells[title]) for line in lines if not line.fault}
     mark = decimal_mark(text for text, _ in cells.values()) or (lines[0].decimal if lines else None)
     numbers, faults = {}, []
     for place, (text, _) in cells.items():
@@ -167,7 +167,3 @@ def _codes_for_missing(
                 f"{place}: The {name} is {number:g}, far from the others, and may be a code for a "
                 f"missing value. Leave the cell empty, or if it is meant, write {number:.1f}."
             )
-
-
-def _place(line: Line) -> str:
-    return line.place or f"line {line.number}"

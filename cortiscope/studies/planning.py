@@ -19,6 +19,7 @@ from cortiscope.io.channels import (
 from cortiscope.io.recording import Channel, Recording
 from cortiscope.io.wording import listed
 from cortiscope.studies import checks
+from cortiscope.studies.amplitude_checks import files_in_other_units
 from cortiscope.studies.channel_choice import (
     absent_channels,
     brain_channels,
@@ -145,7 +146,7 @@ def plan_pipeline(
     for kind in sorted(needed.union(staging, *(step.optional_types for step in steps))):
         with nullcontext() if kind in needed else suppress(InputError):
             auxiliary |= dict.fromkeys(_auxiliary_channels(study, data, pipeline, kind), kind)
-    study.refuse(checks.files_in_other_units(study, [*pipeline.recorded, *auxiliary]))
+    study.refuse(files_in_other_units(study, [*pipeline.recorded, *auxiliary]))
     _warn_of_unshared(study, data, pipeline, staging - {*auxiliary.values()})
     return replace(
         pipeline,

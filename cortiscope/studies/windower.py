@@ -17,6 +17,7 @@ from cortiscope.io.recording import Segment
 from cortiscope.io.wording import listed
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.noise_check import NOISY, NoiseCheck
+from cortiscope.studies.repair_limits import why_beyond_repair
 from decoders.preprocessing import Pipeline, Preprocessor, Resampler, Sampling
 from decoders.repair import Loss
 from decoders.windows import SlidingWindows
@@ -320,7 +321,9 @@ def refuse_if_all_faulty(
     if qualities and set(+qualities) <= set(quality.REASONS):
         dead = [display_name(name) for name, count in faults.items() if count == qualities.total()]
         loss = montage.loss((name, "flat") for name in dead)
-        why = montage.why_beyond_repair(loss) if loss else why_no_repair * bool(dead)
+        why = why_no_repair if dead else ""
+        if loss:
+            why = why_beyond_repair(montage.pipeline, loss)
         problem = (
             f"{montage.recording.name} gives no prediction, as every window is faulty "
             f"({_causes(qualities, faults)}). Check the electrodes and the file's BAD_ marks, or "

@@ -16,7 +16,7 @@ from cortiscope.predictor.archive import dumps, verified
 from cortiscope.predictor.artefact_checks import ArtefactChecks
 from cortiscope.predictor.card import Card, subject_numbers
 from cortiscope.predictor.predictor import Predictor
-from cortiscope.studies.checks import usual_amplitudes
+from cortiscope.studies.amplitude_checks import usual_amplitudes
 from cortiscope.studies.data import Data
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.reconstruction import assumed_repair

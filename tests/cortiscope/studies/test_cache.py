@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cortiscope.studies.cache import Cache, CacheEntry, cache_key, evict
+from cortiscope.studies.cache import Cache, cache_key
+from cortiscope.studies.cache_entry import CacheEntry
+from cortiscope.studies.cache_folder import evict
 from features.errors import InputError, InputWarning, warn
 
 KEY = "signal-" + "a" * 40

@@ -3,7 +3,7 @@
 import pytest
 
 from cortiscope.io.channels import MissingChannelError
-from cortiscope.studies.montage import TooLittleLeftError
+from cortiscope.studies.repair_limits import TooLittleLeftError
 from cortiscope.web.viewer.endpoints import error_reply
 from tests.helpers import eeg, write_edf
 
