@@ -32,10 +32,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from cortiscope.experiments import leaderboard, run_folder, sweep_folder
-from cortiscope.experiments.composition import in_quotes
 from cortiscope.experiments.finished_jobs import JobFolder, read_jobs
 from cortiscope.experiments.inventory import refuse_to_replace
-from cortiscope.experiments.launch import secrets_out_of_errors
+from cortiscope.experiments.overrides import literal, secrets_out_of_errors
 from cortiscope.experiments.run import settings_that_matter
 from cortiscope.experiments.suite import SuiteSweeper
 from cortiscope.experiments.suite_file import read_suite
@@ -43,7 +42,6 @@ from cortiscope.experiments.sweep import shared_config, sweep
 from cortiscope.io.outputs import check_writable, json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.wording import listed
-from cortiscope.training.building import escaped
 from cortiscope.training.comparison import Comparison
 from cortiscope.training.entries import (
     MODEL,
@@ -76,7 +74,7 @@ def compare(words: Sequence[str], out: str | None, config_dir: Path | None) -> i
 
 def _run_suite(path: Path, settings: list[str], out: str | None, config_dir: Path | None) -> int:
     if out:
-        settings = [*settings, f"out={in_quotes(escaped(out))}"]
+        settings = [*settings, f"out={literal(out)}"]
     sweeper = SuiteSweeper(read_suite(path), settings, config_dir)
     with errors_about(path):
         config = shared_config(sweeper.composer, sweeper.first_overrides())
@@ -131,21 +129,22 @@ def _named(folders: Sequence[Path], jobs: Sequence[Job]) -> list[Job]:
 
     Runs that differ only by a seed or by the number of training subjects get the same name.
     """
-    settings = [settings_that_matter(folder) for folder in folders]
-    sizes = [str(one.pop(TRAINING_SUBJECTS, None) or "null") for one in settings]
-    models: list[bytes] = []
+    sizes, models = [], []
     seen = set[bytes]()
-    for folder, size, one in zip(folders, sizes, settings, strict=True):
-        seeds = [one.pop(key, None) for key in SEEDS]
-        model, run = (json_bytes(sorted(one.items())), json_bytes([one, size, seeds]))
+    for folder in folders:
+        settings = settings_that_matter(folder)
+        sizes.append(str(settings.pop(TRAINING_SUBJECTS, None) or "null"))
+        seeds = [settings.pop(key, None) for key in SEEDS]
+        model = json_bytes(sorted(settings.items()))
+        run = model + json_bytes([sizes[-1], seeds])
         # A second run of the very same settings is no further seed.
         models.append(os.fsencode(folder) if run in seen else model)
         seen.add(run)
-    first = [models.index(model) for model in models]
+    firsts = [models.index(model) for model in models]
     choices = ([job.model for job in jobs], [folder.resolve().name for folder in folders], folders)
-    names = next(c for c in choices if len({c[place] for place in first}) == len(set(first)))
+    names = next(names for names in choices if len({names[i] for i in firsts}) == len(set(firsts)))
     study = jobs[0].source.name
     return [
-        replace(job, settings={STUDY: study, MODEL: str(names[place]), TRAINING_SUBJECTS: size})
-        for job, place, size in zip(jobs, first, sizes, strict=True)
+        replace(job, settings={STUDY: study, MODEL: str(names[first]), TRAINING_SUBJECTS: size})
+        for job, first, size in zip(jobs, firsts, sizes, strict=True)
     ]

@@ -58,16 +58,10 @@ from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
 from features.errors import InputError
 
 MAX_JOBS = 10_000
-SEARCH_SPACES = "search"
-"""The folder of conf/ that holds what Optuna searches for each model. It is no group."""
 _SCHEMAS: dict[str, type[RunConfig]] = {"train": TrainConfig, "evaluate": EvaluateConfig}
 _MAX_BRACKET_DEPTH = 16
 _FRAGMENTS = ("labels", "windows")  # Other configs of data include these.
 _OPTIONAL_SECTIONS = {"states": "experiment=discover", "words": "experiment=words"}
-_LATER_KEYS = (
-    *("from_sweep", "refit", "tracking.subject_data"),
-    *("adjust", "interaction", "bands", "coherence", "by_channel"),
-)
 _PLUGINS = {
     "launcher/joblib": "hydra_joblib_launcher",
     "launcher/submitit": "hydra_submitit_launcher",
@@ -329,26 +323,29 @@ def explain_error(error: Any, command: str) -> str:
 
 def _suggestion(key: str, command: str) -> str | None:
     """Name the config that has this key, or else the key that was probably meant."""
+    folder = config_folder()
     configs_with: dict[str, list[str]] = {}
-    for path in sorted(config_folder().rglob("*.yaml")):
-        if path.parent.name == SEARCH_SPACES:
-            continue
-        group = "" if path.parent == config_folder() else path.parent.name
-        for name in OmegaConf.load(path):
-            configs = configs_with.setdefault(f"{group}.{name!s}".strip("."), [])
-            if group:
-                configs.append(f"{group}={path.stem}")
-        configs_with.setdefault(group, [])
-    if key not in configs_with:
-        close = difflib.get_close_matches(key, configs_with, 1, 0.6)
-        return f"Did you mean {close[0]}?" if close else None
-    configs = configs_with[key]
+    defaults = OmegaConf.load(folder / f"{command}.yaml").defaults
+    groups = [group for default in defaults if not isinstance(default, str) for group in default]
+    for group in (group for group in groups if group not in ("experiment", "sweep")):
+        for path in sorted(folder.glob(f"{group}/*.yaml")):
+            for name in _keys_in(path):
+                configs_with.setdefault(f"{group}.{name}", []).append(f"{group}={path.stem}")
+    of_command = _keys_in(folder / f"{command}.yaml")
+    configs = configs_with.get(key, [])
     # Every run has these, but a saved config may predate one.
-    in_training = command == "train" and key.startswith(("split.", "trainer."))
-    if in_training or key in _LATER_KEYS or "data=windows" in configs:
+    in_every_run = key.startswith(("split.", "trainer.", "tracking.")) or "data=windows" in configs
+    if key in of_command or (configs and in_every_run):
         return f"This config lacks it, so write +{key}."
     if "data=labels" in configs:
         return (
             f"It is for your own data, so add data.path. If a saved config lacks it, write +{key}."
         )
-    return f"It comes with {' or '.join(configs)}, so add that." if configs else None
+    if configs:
+        return f"It comes with {' or '.join(configs)}, so add that."
+    close = difflib.get_close_matches(key, [*of_command, *configs_with, *groups], 1, 0.6)
+    return f"Did you mean {close[0]}?" if close and close[0] != key else None
+
+
+def _keys_in(path: Path) -> list[str]:
+    return [str(key) for key in OmegaConf.load(path) if key != "defaults"]

@@ -45,16 +45,20 @@ class JobFolder(NamedTuple):
 
 
 def read_jobs(folders: Iterable[JobFolder]) -> list[Job]:
-    """Read each in the headline score of the first that has the same data.
+    """Read the jobs. Those with the same data all take the headline score of the first.
 
-    Which score fits depends on the shares of the classes, which the windows can tip.
+    A run chooses that score by the shares of its classes, which depend on its windows.
     """
     jobs: list[Job] = []
     firsts: list[Job] = []
     for folder in folders:
         job = _read_job(folder)
-        alike = (one for one in firsts if one.source.same_as(job.source))
-        if (first := next((one for one in alike if one.run.task == job.run.task), None)) is None:
+        alike = (
+            first
+            for first in firsts
+            if first.source.same_as(job.source) and first.run.task == job.run.task
+        )
+        if (first := next(alike, None)) is None:
             firsts.append(job)
         elif first.run.ranked_by != job.run.ranked_by:
             job = _read_job(folder, headline=first.run.ranked_by)
@@ -129,7 +133,8 @@ def _source(data: Metrics, metrics: Metrics) -> DataSource:
 
 def _person_scores(folder: Path, metrics: Metrics, run: RunSummary) -> PersonScores:
     def column(key: str) -> pd.Series:
-        return pd.Series({name: one[key] for name, one in metrics["subjects"].items()}, dtype=float)
+        by_subject = {name: scored[key] for name, scored in metrics["subjects"].items()}
+        return pd.Series(by_subject, dtype=float)
 
     if "mae" in metrics:
         table = _read(folder / SUBJECTS, run)
@@ -147,7 +152,7 @@ def _person_scores(folder: Path, metrics: Metrics, run: RunSummary) -> PersonSco
 
 
 def _read(path: Path, run: RunSummary) -> pd.DataFrame:
-    """Names such as `007` and `NA` stay text, and those that the file guards get their own back."""
+    """Keep names such as `007` and `NA` as text, and drop the apostrophe that guards `-1`."""
     table = pd.read_csv(path, dtype=str, keep_default_na=False)
     table["subject"] = table["subject"].map({escape_formula(name): name for name in run.subjects})
     return table if "repeat" in table else table.assign(repeat="0")

@@ -13,9 +13,8 @@ With `sweep=joblib`, `hydra.launcher.n_jobs` is the number of jobs at once, by d
 core. Lower it if memory is short. Each job's BLAS, OpenMP, torch and ONNX Runtime threads are held
 to its share of the cores, even if `OMP_NUM_THREADS` is higher. Networks draw their batches in their
 own process, with no DataLoader workers. Jobs share the [cache](formats.md#cache), so a sweep over
-heads computes its features once.
-
-Short jobs [gain less](../benchmarks.md#sweeps), since each worker must first import its libraries.
+heads computes its features once. Short jobs [gain little](../benchmarks.md#sweeps), since each
+worker must first import its libraries.
 
 `sweep=slurm` asks for one core, 8 GB and two hours for each job. A job uses as many threads as
 `cpus_per_task`. One that is preempted or out of time is requeued, the latter up to three times, and
@@ -30,11 +29,9 @@ goes on from its checkpoints. Logs go to `out/.submitit/`.
 - submitit learns of a killed job from `sacct`. On a cluster without accounting it waits for ever;
   interrupt the command, and repeat it.
 
-`make test-slurm` runs sweeps on a real one-node cluster, with a cancelled job, a preempted one and
-DDP. It needs root and `apt install slurm-wlm munge iproute2`, and takes about five minutes. The
-cluster lives in a network namespace that has only loopback, and ends with the tests. It has no
-accounting database, so a script that asks `squeue` stands in for `sacct`. No test has run on
-several nodes.
+`make test-slurm` runs sweeps on a real cluster of one node, with a cancelled job, a preempted one
+and DDP. It has no accounting database, so a script that asks `squeue` stands in for `sacct`. No
+test has run on several nodes.
 
 Method: One network in several processes
 ----------------------------------------
@@ -110,7 +107,7 @@ class JobCall:
     code_digest: str
     """The hash of the user's code, as it was when the job was planned."""
     threads: int | None = None
-    """In a worker. None for as many as Slurm has granted: a job may see others' cores too."""
+    """A worker's threads. None is as many as Slurm has granted, though a job may see more cores."""
     slots: str | None = None
     """A folder of locks, by which the jobs that run at one time get different numbers."""
     modules: str | None = None

@@ -74,7 +74,7 @@ from cortiscope.reports.runs.selection import (
     selection_of_winner,
 )
 from cortiscope.training.comparison import Comparison, Confirmation, Kind
-from cortiscope.training.config import EvaluateConfig, RunConfig
+from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
 from cortiscope.training.entries import Failed, label, studies_of_suite, studies_of_sweep
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.results import ScoredRun
@@ -122,19 +122,20 @@ def write_comparison(home: Path, comparison: Comparison) -> None:
 def show(home: Path, comparison: Comparison) -> None:
     """Print the table and the answer."""
     ranking = comparison.ranking
-    if ranking and not comparison.curves:
+    by_folder = bool(ranking and not comparison.curves)
+    if ranking and by_folder:
         rows = tables.ranking_rows(ranking)
         unranked = [
             job for study in comparison.studies if study is not ranking for job in study.jobs
         ]
-        others = [(j.folder, j.settings, "not ranked") for j in (*unranked, *comparison.earlier)]
+        unranked += comparison.earlier
+        others = [(job.folder, job.settings, "not ranked") for job in unranked]
         others += [(job.folder, job.settings, tables.FAILED) for job in comparison.failed]
         for folder, settings, outcome in others:
             rows.append([folder, label(settings), outcome, *[""] * (len(rows[0]) - 3)])
     else:
         rows = tables.grid_rows(comparison)
     print(f"\n{aligned(rows)}")
-    by_folder = bool(ranking and not comparison.curves)
     for line in (findings.finding(comparison, by_folder), *findings.cautions(comparison)):
         print(printable(line))
     if any(job.run.simulated for job in comparison.jobs):
@@ -180,6 +181,7 @@ def confirm(state: SweepState, winner: JobRecord, settings: RunConfig) -> Confir
     kept = run_folder.read_metrics(folder) if run_folder.is_finished(folder) else {}
     if kept.get("confirmation", {}).get("winner") != identity:
         say(f"Confirming job {winner.folder} on {counted(len(state.set_aside), 'subject')}.")
+        assert isinstance(settings, TrainConfig)
         evaluation = EvaluateConfig(
             data=source_settings(settings),
             tracking=settings.tracking,
@@ -189,6 +191,9 @@ def confirm(state: SweepState, winner: JobRecord, settings: RunConfig) -> Confir
             from_sweep=winners > 1,
             predictor=str(state.folder_of(winner) / PREDICTOR),
             subjects=state.set_aside,
+            covariates=None if settings.words or settings.states else settings.covariates,
+            # A predictor that was scored by event carries its rule, so only a refusal is passed on.
+            episodes=False if settings.episodes is False else None,
         )
         write_results(evaluation, in_sweep=True, more_metrics=verdict)
     run = run_folder.read_summary(folder)

@@ -41,7 +41,7 @@ _imported: dict[Path, tuple[str, bytes]] = {}
 
 def source_files(config: RunConfig) -> dict[str, bytes]:
     """Return the sources, named as a run keeps them. A built-in model has none."""
-    model = getattr(config, "model", {})
+    model = config.model if isinstance(config, TrainConfig) else {}
     texts = _texts_in([config.data, model])
     targets = {text for key, text in texts if key in ("_target_", "head") and "." in text}
     outside = {target for target in targets if target.partition(".")[0] not in _BUILT_IN_PACKAGES}

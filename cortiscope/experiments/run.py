@@ -56,6 +56,7 @@ from features.errors import InputError, by_gravity, collected_warnings
 
 Metrics = dict[str, Any]
 
+_DATA_PATHS = ("path", "sounds", "forward")
 # Where and how a job runs, which may change when a sweep is started again.
 _IGNORED_ON_RESUME = {
     "out",
@@ -75,13 +76,17 @@ def run_alone(settings: RunConfig) -> Path:
         settings.split.set_aside = StudyReader().set_aside(settings)
         say(f"Set aside: {listed(settings.split.set_aside)}.")
     folder = user_path(settings.out)
-    # The same settings may complete, in its folder, a run that was only scored.
-    completes = run_folder.is_only_scored(folder) and not differences(folder, settings)
+    completes = _was_only_scored(folder, settings)
     if completes and refits(settings):
         settings = replace(settings, overwrite=True)
     folder, summary = write_results(settings, in_sweep=completes and settings.from_sweep)
     print(summary, flush=True)
     return folder
+
+
+def _was_only_scored(folder: Path, settings: RunConfig) -> bool:
+    """Whether the folder holds the scores of these very settings, with no predictor or report."""
+    return run_folder.is_only_scored(folder) and not differences(folder, settings)
 
 
 def run_job(settings: RunConfig) -> None:
@@ -119,7 +124,8 @@ def write_results(
     if digest:
         metrics["model_code"] = digest
     yaml = config_yaml(portable_config(settings))
-    if not isinstance(result, RunResult):  # With no report, only this tells whose the config is.
+    if not isinstance(result, RunResult):
+        # With no report to quote config.yaml, only its checksum shows that it is this run's.
         metrics |= {"refitted": False, "config_sha256": checksum(yaml.encode())}
     summary = RunSummary.of(metrics)
     selection = selection_of_job(summary) if settings.from_sweep else None
@@ -132,7 +138,7 @@ def write_results(
     }
     if result.cpu_seconds is not None:
         # A run that is completed finds its features or networks at hand, so the first cost holds.
-        completes = run_folder.is_only_scored(folder) and not differences(folder, settings)
+        completes = _was_only_scored(folder, settings)
         first = run_folder.read_text(folder / COST).encode() if completes else b""
         files[COST] = first or json_bytes({"cpu_seconds": round(result.cpu_seconds, 3)})
     if selection:
@@ -195,17 +201,18 @@ def check_out(folder: Path, settings: RunConfig, overwrite: bool) -> None:
 
 
 def input_paths(settings: RunConfig) -> list[Path]:
-    paths = [settings.data.get(key) for key in ("path", "sounds", "forward")]
+    paths = [settings.data.get(key) for key in _DATA_PATHS]
     if isinstance(settings, TrainConfig) and settings.test:
-        paths.append(settings.test.data.get("path"))
-    paths.append(getattr(settings, "predictor", None))
+        paths += [settings.test.data.get(key) for key in _DATA_PATHS]
+    if isinstance(settings, EvaluateConfig):
+        paths.append(settings.predictor)
     if isinstance(settings, TrainConfig) and settings.trainer.init_from:
         paths.append(weights_path(settings.trainer.init_from))
     return [user_path(str(path)) for path in paths if path]
 
 
 def _event_files(settings: RunConfig) -> list[Path]:
-    """Return those that a manifest names, since a run's predictions can serve as events."""
+    """Return the files of events that a manifest names. A run's predictions can serve as one."""
     manifest = user_path(str(settings.data.get("path") or ""))
     if not manifest.is_file():
         return []
@@ -226,7 +233,7 @@ def portable_config(settings: RunConfig) -> dict[str, Any]:
         # A name in the library may later mean a newer version.
         config["predictor"] = str(predictor_file(config["predictor"]).absolute())
     sources = [section["data"] for section in (config, config.get("test")) if section]
-    for data, key in product(sources, ("path", "sounds", "forward")):
+    for data, key in product(sources, _DATA_PATHS):
         if data.get(key) is not None and (key, data[key]) != ("forward", "sphere"):
             data[key] = str(user_path(str(data[key])).absolute())
     if "trainer" in config:

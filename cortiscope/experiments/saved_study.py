@@ -10,12 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from mne import BaseEpochs
+from mne.io import BaseRaw
 
 from cortiscope.experiments import run_folder
 from cortiscope.experiments.inventory import Inventory
 from cortiscope.io.mne_objects import events_of, is_break, quiet
 from cortiscope.io.outputs import write_atomically
 from cortiscope.io.paths import user_path
+from cortiscope.io.tables import column_name
+from cortiscope.studies.study import COLUMNS
 from features.errors import InputError
 
 _MANIFEST = "manifest.txt"
@@ -70,26 +74,32 @@ def _row_cells(row: Mapping[str, Any], number: int, annotated: bool) -> dict[str
             "Give each as in {'recording': raw, 'subject': '01', 'label': 'rest'}."
         )
     cells = {
-        key: value
+        _column(key): value
         for key, value in row.items()
         if not (pd.api.types.is_scalar(value) and pd.isna(value))
     }
     cells["path"] = recording = cells.pop("recording", cells.get("path"))
     if isinstance(recording, str | os.PathLike):
         cells["path"] = user_path(recording).absolute()
-    elif not (hasattr(recording, "drop_log") or hasattr(recording, "n_times")):
+    elif not isinstance(recording, BaseRaw | BaseEpochs):
         raise InputError(
             f"Row {number} has a {type(recording).__name__} as its recording. "
             "Give a path, or an MNE Raw or Epochs."
         )
     for key in {"events", "audio"} & cells.keys():
-        if cells[key] != "annotations":
-            cells[key] = user_path(cells[key]).absolute()
+        is_file = str(cells[key]).lower() != "annotations"
+        cells[key] = user_path(cells[key]).absolute() if is_file else "annotations"
     if isinstance(cells.get("target"), list | tuple):
         cells["target"] = "|".join(cells["target"])
     if annotated and not {"label", "events", "target"} & cells.keys():
         cells["events"] = "annotations"
     return cells
+
+
+def _column(title: str) -> str:
+    """Return `label` for `Label`, as a manifest's file is read. Further columns stay as typed."""
+    name = column_name(str(title).strip())
+    return name if name in (*COLUMNS, "recording") else title
 
 
 def _save(table: list[dict[str, Any]], home: Path) -> None:
@@ -99,7 +109,8 @@ def _save(table: list[dict[str, Any]], home: Path) -> None:
     for number, cells in enumerate(table, 1):
         recording = cells["path"]
         if not isinstance(recording, Path) and id(recording) not in names:
-            path = home / f"row{number}_{'epo' if hasattr(recording, 'drop_log') else 'raw'}.fif"
+            kind = "epo" if isinstance(recording, BaseEpochs) else "raw"
+            path = home / f"row{number}_{kind}.fif"
             try:
                 with quiet():
                     _anonymous_copy(recording, id(recording) in annotated).save(path, fmt="double")
@@ -124,7 +135,7 @@ def _anonymous_copy(recording: Any, annotated: bool) -> Any:
     copy = recording.copy()
     for field in _CLEARED:
         copy.info[field] = None
-    if hasattr(copy, "drop_log"):
+    if isinstance(copy, BaseEpochs):
         copy.metadata = None
     # With a date, MNE would shift the other dates by as much, and fail where one overflows.
     copy.set_meas_date(None).anonymize()

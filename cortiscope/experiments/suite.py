@@ -9,7 +9,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from cortiscope.experiments.composition import MAX_JOBS, Composer, override_key
-from cortiscope.experiments.launch import to_overrides
+from cortiscope.experiments.overrides import to_overrides
 from cortiscope.experiments.suite_file import Suite, refuse_keys
 from cortiscope.experiments.sweep_folder import Failure
 from cortiscope.experiments.sweepers import ComposedJob, RunBatch, SearchSpace, Sweeper

@@ -22,7 +22,8 @@ studies:
   a setting that holds brackets or commas.
 - The later of these wins: `settings`, the study's, the model's, and `KEY=VALUE` on the command
   line.
-- A model cannot have settings that change the people or the folds, such as `seed` or `split.*`.
+- A model cannot have `data.path`, `data.subjects`, `data.target`, `experiment`, `score_by`, `seed`
+  or `split.*`. If another of its settings changes the people or the labels, the page warns.
 - `seed`, `split.seed` and `split.training_subjects` may have several values: for a [mean and
   SD](methods.md#ranking-the-jobs-of-a-sweep), or a [learning
   curve](../researchers/sweeps.md#should-i-record-more-people).

@@ -13,8 +13,8 @@ from cortiscope.experiments.composition import Composer, override_key
 from cortiscope.experiments.launchers import JobCall, Launcher, interruptible, make_launcher
 from cortiscope.experiments.planning import PlannedJob, Planner
 from cortiscope.experiments.sweep_folder import ERROR, Failure, JobRecord, exclusive
+from cortiscope.experiments.sweep_log import SweepLog
 from cortiscope.experiments.sweepers import Sweeper
-from cortiscope.experiments.tracking import SweepLog
 from cortiscope.io.paths import user_path
 from cortiscope.io.progress import say
 from cortiscope.io.uris import redacted_yaml, without_secrets
@@ -22,11 +22,12 @@ from cortiscope.io.wording import counted, listed
 from cortiscope.training.building import escaped
 from cortiscope.training.comparison import Comparison
 from cortiscope.training.config import RunConfig, TrainConfig
+from cortiscope.training.summary import RunSummary
 from features.errors import InputError, warn
 
 _MIN_SECONDS_BETWEEN_PAGES = 60
 _WORK_FOR_EACH_PAGE = 30
-"""How many times longer than a page took to write the sweep works before it writes the next."""
+"""The time between two pages of results so far, in multiples of the time that one takes."""
 
 
 def shared_config(composer: Composer, overrides: Sequence[str]) -> DictConfig:
@@ -128,7 +129,7 @@ class _JobRunner:
         if comparison and self._refit_winners(comparison):
             comparison = self._compare()
         winner = comparison.winner if comparison else None
-        if winner and (result := self._sweeper.result(self._record(winner.job.folder).overrides)):
+        if winner and (result := self._sweeper.result(state.job_in(winner.job.folder).overrides)):
             sweep_folder.write(state.home, {sweep_folder.SEARCH_RESULT: result.encode()})
         failures = {
             record.folder: failure
@@ -147,11 +148,14 @@ class _JobRunner:
             self._publish(comparison)
         else:
             self.log.close("FAILED")
-        if not failures:
-            return 0
+        return self._report_failures(failures) if failures else 0
+
+    def _report_failures(self, failures: dict[str, Failure]) -> int:
+        """Name the failed jobs, and return the exit status."""
+        planner = self._planner
         message = (
             f"error: {len(failures)} of {counted(len(self._jobs), 'job')} failed: "
-            f"{listed(failures, 8)}. Each one's cause is in {state.home / '*' / ERROR}."
+            f"{listed(failures, 8)}. Each one's cause is in {self._state.home / '*' / ERROR}."
         )
         if planner.replacing:
             message += (
@@ -179,9 +183,6 @@ class _JobRunner:
             *records.values(),
         ]
 
-    def _record(self, folder: str) -> JobRecord:
-        return next(record for record in self._state.jobs if record.folder == folder)
-
     def _compare(self, unfinished: int = 0) -> Comparison | None:
         records = self._records
         if self._sweeper.kind == "sweep":  # The first seed is the same at every start.
@@ -193,7 +194,7 @@ class _JobRunner:
         if not (comparison.winner or self._sweeper.trials):
             return False
         for study in [comparison.ranking] if comparison.ranking else comparison.whole_studies:
-            record = self._record(study.job.folder)
+            record = self._state.job_in(study.job.folder)
             if run_folder.is_only_scored(self._state.folder_of(record)):
                 settings = self._planner.settings_of(record)
                 assert isinstance(settings, TrainConfig)
@@ -207,9 +208,11 @@ class _JobRunner:
         return bool(calls)
 
     def _publish(self, comparison: Comparison) -> None:
-        state, winner, refusal = self._state, comparison.winner, None
+        """Confirm the winner, write the page, mark each job with its rank, and end the log."""
+        state, winner = self._state, comparison.winner
+        refusal = None
         if winner and state.set_aside:
-            record = self._record(winner.job.folder)
+            record = state.job_in(winner.job.folder)
             try:
                 confirmed = leaderboard.confirm(state, record, self._planner.settings_of(record))
                 comparison = replace(comparison, confirmed=confirmed)
@@ -223,11 +226,11 @@ class _JobRunner:
             leaderboard.mark_jobs(state, comparison)
         if not winner:
             return self.log.close("FINISHED")
-        key, scores = winner.job.run.ranked_by, {"best": winner.score}
+        metric = winner.job.run.ranked_by
+        scores = {f"best.{metric}": winner.score}
         if comparison.confirmed and comparison.confirmed.run.score is not None:
-            scores["confirmed"] = comparison.confirmed.run.score
-        named = {f"{name}.{key}": value for name, value in scores.items()}
-        self.log.close("FINISHED", winner.job.folder, named)
+            scores[f"confirmed.{metric}"] = comparison.confirmed.run.score
+        self.log.close("FINISHED", winner.job.folder, scores)
         if refusal:
             raise InputError(f"The winner could not be confirmed. {refusal}")
 
@@ -250,7 +253,7 @@ class _JobRunner:
             out=str(self._state.folder_of(record)),
             overwrite=True,
             from_sweep=settings.from_sweep or self._planner.compares,
-            # A job logs nothing, and Slurm's are pickled into the sweep's folder.
+            # A job logs nothing, and Slurm's jobs are pickled into the sweep's folder.
             tracking=replace(settings.tracking, uri=without_secrets(settings.tracking.uri)),
         )
         if isinstance(settings, TrainConfig) and settings.refit is None:
@@ -269,10 +272,10 @@ class _JobRunner:
             self._next_page = began + max(pause, _MIN_SECONDS_BETWEEN_PAGES)
 
     def _announce_ended(self) -> bool:
-        ended = [job for job in self._running if job[1].has_ended]
-        for job in ended:
-            self._running.remove(job)
-            self._announce(job[0])
+        ended = [(record, call) for record, call in self._running if call.has_ended]
+        for record, call in ended:
+            self._running.remove((record, call))
+            self._announce(record)
         return bool(ended)
 
     def _announce(self, record: JobRecord) -> None:
@@ -286,10 +289,11 @@ class _JobRunner:
             for message in metrics["warnings"]:  # A worker shows none.
                 grave = message in metrics.get("grave_warnings", ())
                 warn(message, gravity="grave" if grave else "caution")
-            run, size = run_folder.read_summary(folder), self._sweeper.size
-            result = run.named_score
-            if run.confounds:
-                result += f". Confounds: {run.confound_check.brief}"
+            summary = RunSummary.of(metrics)
+            result = summary.named_score
+            if summary.confounds:
+                result += f". Confounds: {summary.confound_check.brief}"
+            size = self._sweeper.size
             say(f"{name} finished: {result}. Done: {size - self._to_do} of {size}.")
         self.log.add(record)
 

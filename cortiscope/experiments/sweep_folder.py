@@ -44,15 +44,14 @@ To go on after any interruption, repeat the command with the same `out`:
   [checkpoints](../methods/envelope.md).
 - A job that is still running on a node is waited for.
 - More values of the same keys, or more trials, become new jobs, ranked with the old.
-- Another launcher, `tracking`, `trainer.accelerator` or `trainer.devices` is accepted.
-- Other swept keys or other settings are refused.
-- Changed recordings, labels, rows, marks or audio are refused, as is another head model.
-- Edited code of [your own model](methods.md#your-code-is-part-of-the-run) is refused.
-- Jobs that cortiscope 0.1 finished are skipped. Their scores were computed in another way, so they
-  are listed apart from newer jobs (`scoring` is 1, not 2), and cannot win against them. Their
-  reports stay as they were written.
+- Another launcher, `tracking`, `refit`, `trainer.accelerator` or `trainer.devices` is accepted.
+- Jobs that cortiscope 0.1 finished are skipped too. They were scored in another way (their
+  `scoring` is 1), so they are listed apart from newer jobs, and cannot win against them.
 
-To notice changed data, the sweep's own process reads every recording once at each start.
+Once a job has finished, the sweep refuses other swept keys, other settings, and edited code of
+[your own model](methods.md#your-code-is-part-of-the-run). It also refuses changed recordings,
+labels, rows, marks of bad signal, audio, head model or initial weights. To notice those, the
+sweep's own process reads every recording once at each start.
 
 `cortiscope evaluate -m predictor=a.zip,b.zip` is a sweep too. It takes no `sweep=`, but only
 Hydra's own overrides such as `hydra/launcher=joblib`, and is never resumed.
@@ -184,6 +183,9 @@ class SweepState:
     def folder_of(self, record: JobRecord) -> Path:
         return self.home / record.folder
 
+    def job_in(self, folder: str) -> JobRecord:
+        return next(record for record in self.jobs if record.folder == folder)
+
     @property
     def finished(self) -> list[JobRecord]:
         return [record for record in self.jobs if run_folder.is_finished(self.folder_of(record))]
@@ -245,7 +247,7 @@ def has_error_file(folder: Path) -> bool:
 
 
 def took_bafs(home: Path) -> bool:
-    """Whether the folder's sweep is of BAFs, though its command named no model."""
+    """Whether the folder's sweep has `model=baf` because that was the default when it began."""
     try:
         hydra = yaml.safe_load(read_text(home / SETTINGS))["hydra"]
         named = any(line.startswith("model=") for line in hydra["overrides"]["task"])

@@ -17,9 +17,11 @@ The page plots the score against each setting. With two or more settings and fou
 it also gives each setting's importance: its share in how the scores vary, with its interactions, by
 extra trees fitted to them. That holds for the ranges that were tried, and is rough with few trials.
 
+`range(1,5)` includes its end in a search, though not in a grid.
+
 The sampler is seeded with `seed`, so a second start retraces the search through the finished jobs.
-It needs no `hydra.sweeper.storage`, which is refused while the plugin's Optuna 2 cannot use
-MLflow's SQLAlchemy 2.
+It needs no `hydra.sweeper.storage`. That is refused with the Optuna 2 of Hydra's plugin, which
+cannot use SQLAlchemy 2.
 """
 
 import logging
@@ -36,7 +38,6 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 
 from cortiscope.experiments.composition import (
     MAX_JOBS,
-    SEARCH_SPACES,
     Composer,
     config_folder,
     override_key,
@@ -203,7 +204,7 @@ class OptunaSweeper(_OverrideSweeper):
             settings.sampler.seed = OmegaConf.select(config, "seed", default=0)
         if not self._space.swept:
             name = OmegaConf.select(config, "model.name")
-            if not (default := config_folder() / SEARCH_SPACES / f"{name}.yaml").is_file():
+            if not (default := config_folder() / "search" / f"{name}.yaml").is_file():
                 models = sorted(path.stem for path in default.parent.glob("*.yaml"))
                 raise InputError(
                     "Optuna has nothing to search for this model. Give choices or a range, as in "
@@ -254,9 +255,9 @@ def _check_search(settings: DictConfig) -> None:
         raise InputError("A higher score is better, so hydra.sweeper.direction must be maximize.")
     if min(settings.n_trials, settings.n_jobs) < 1:
         raise InputError("hydra.sweeper.n_trials and hydra.sweeper.n_jobs must be 1 or more.")
-    if settings.storage and version("optuna").startswith("2.") and version("sqlalchemy") >= "2":
+    if settings.storage and version("optuna").startswith("2."):
         raise InputError(
-            f"Optuna {version('optuna')} cannot keep a study with this SQLAlchemy. Leave "
+            f"Optuna {version('optuna')} cannot keep a study with SQLAlchemy 2. Leave "
             "hydra.sweeper.storage out: a search goes on from its out folder alone."
         )
     if settings.search_space or settings.custom_search_space:

@@ -1,39 +1,30 @@
-"""Logging a finished run or a sweep to MLflow. The files on disk never depend on it.
+"""Logging a finished run to MLflow. The files on disk never depend on it.
 
 Format: Runs in MLflow
 ----------------------
-A run logs its config under dotted names, its scores, and as tags the versions and the fingerprint,
-which hashes the recordings' content and their rows. Its flags and confounds are tags too: `flags`
-and `confounds` list them, or say `none` or `not tested`, and each has one such as `flag.eyes` or
-`confound.day`. `confounds` says `not tested` if none was sought, `confound_verdict` is the gravest
-verdict, and `confounds_not_excluded` lists what a small study leaves open. So the filter
-`tags.confounds = 'none'` finds the runs that were tested and are not flagged. A sweep's own run has
-the confounds of all its jobs. A [registered predictor](../clinicians/predicting.md) points at its
-run.
+A run logs its settings under dotted names, its scores, and a network's losses in each epoch. A
+[registered predictor](../clinicians/predicting.md) points at its run. The tags are:
+
+- `version.<library>`, and `data_fingerprint`, which hashes the recordings' content and their rows.
+- `flags` and `confounds`: Their names, `none` or `not tested`. So the filter
+  `tags.confounds = 'none'` finds the runs that were tested and have none.
+- One for each flag and confound, such as `flag.eyes` or `confound.day`.
+- `confound_verdict`, the gravest, and `confounds_not_excluded`, which a small study leaves open.
 
 What else is logged depends on the store:
 
 - **SQLite or a folder on this machine:** The run's files, and each fold's score.
 - **Any server, even on localhost, or a store that keeps its files in a bucket:** No files. Paths,
-  the card's three lines of text, and settings that name a subject are withheld.
-- **A server, with `tracking.subject_data=true`:** Everything: names, labels, predictions, the
-  report and the predictor.
+  `purpose`, `population` and `amplifier` are withheld. So is any setting that names a subject, or
+  that chooses subjects, sessions or rows.
+- **A server, with `tracking.subject_data=true`:** Everything, with the subjects' names, their
+  predictions, the report and the predictor.
 
 A URI's password, token and secret parameters are never stored or printed, so give `tracking.uri`
 again when you repeat a run that had one. `config.yaml` names a store on this machine by its whole
-path, so a run that is repeated from another folder logs to the same one. If logging fails, the run
-warns with the cause, and its folder is complete. Any number of runs may start together on a new
-SQLite store. MLflow's telemetry is off unless you set `MLFLOW_DISABLE_TELEMETRY`.
-
-A sweep is one parent run, however often it is started, with one child for each job. A child holds
-what a lone run logs, and appears when its job ends; a failed one has the tag `error`. The parent
-holds the page, its tables and, if there is a winner, `best.<score>` and `confirmed.<score>`. All go
-to the first job's `tracking.uri` and experiment. A server gets no files, causes of errors or names
-of subjects, unless you pass `tracking.subject_data=true`.
-
-Only the sweep's own process logs, so nodes need no way to the store. If the store goes away, the
-sweep warns, goes on, and tries once more at its end. The results on disk are complete, and the next
-start logs what is missing, also to another `tracking.uri`.
+path, so a repeat from another folder logs to the same one. If logging fails, the run warns with the
+cause, and its folder is complete. Any number of runs may start together on a new SQLite store.
+MLflow's telemetry is off, unless you set `MLFLOW_DISABLE_TELEMETRY=false`.
 """
 
 import csv
@@ -41,15 +32,13 @@ import hashlib
 import re
 import time
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from cortiscope.experiments import run_folder, sweep_folder
-from cortiscope.experiments.sweep_folder import ERROR, STARTED, Failure, JobRecord, SweepState
+from cortiscope.experiments import run_folder
 from cortiscope.io.mlflow_client import (
     StoreError,
     artifact_folder,
@@ -63,28 +52,27 @@ from cortiscope.predictor.artefact_checks import ArtefactChecks
 from cortiscope.predictor.confound_check import NOT_TESTED, ConfoundCheck
 from cortiscope.predictor.registry import MODEL_HASH_TAG, model_hash
 from cortiscope.training.config import Tracking
-from cortiscope.training.entries import short_value
-from cortiscope.training.summary import CURVES, HEADLINES, METRICS
+from cortiscope.training.summary import CURVES, HEADLINES
 from features.errors import warn
 
 _LONGEST_KEY = 250
 _LONGEST_VALUE = 6000
 _LONGEST_TAG = 5000
 _LONGEST_RUN_NAME = 250
-_SWEEP_TAG = "cortiscope.sweep"
-_JOB_TAG = "cortiscope.job"
-_PARENT_TAG = "mlflow.parentRunId"
-# Settings that hold subjects' names or free text. Paths are known by their form.
+# Settings that may hold free text, or what tells a subject or a visit. Any other path is known by
+# its slashes.
 _PERSONAL = {
     "amplifier",
     "data.path",
     "data.sessions",
     "data.sounds",
     "data.subjects",
+    "data.where",
     "out",
     "population",
     "predictor",
     "purpose",
+    "split.session_order",
     "split.set_aside",
     "subjects",
     "trainer.init_from",
@@ -105,7 +93,7 @@ def log_run(tracking: Tracking, folder: Path, began: float) -> None:
             with store.ending_on_failure(run):
                 store.finish(run, folder, time.time())
     except Exception as error:  # Each store fails in its own way.
-        _warn_unlogged("The run was not", tracking, error, f"Its results in {folder} are complete.")
+        warn_unlogged("The run was not", tracking, error, f"Its results in {folder} are complete.")
     else:
         print(f"Logged to: {store}", flush=True)
 
@@ -120,12 +108,12 @@ def _subject_names(folder: Path) -> list[str]:
     return named + aside if isinstance(aside, list) else named
 
 
-def _warn_unlogged(what: str, tracking: Tracking, error: Exception, outcome: str) -> None:
+def warn_unlogged(what: str, tracking: Tracking, error: Exception, outcome: str) -> None:
     failure = describe_failure(error, store_uri(tracking.uri), "tracking.uri")
     warn(f"{what} logged to {failure} {outcome}")
 
 
-def flag_tags(kind: str, names: Collection[str]) -> dict[str, str]:
+def _flag_tags(kind: str, names: Collection[str]) -> dict[str, str]:
     """Return a tag that lists the names, as `flags`, and one to filter by for each: `flag.eyes`."""
     return {f"{kind}s": ", ".join(names) or "none"} | {
         _valid_key(f"{kind}.{name}"): "true" for name in names
@@ -133,14 +121,14 @@ def flag_tags(kind: str, names: Collection[str]) -> dict[str, str]:
 
 
 def artefact_tags(checks: ArtefactChecks) -> dict[str, str]:
-    return flag_tags("flag", checks.flags) if checks.any_made else {"flags": NOT_TESTED}
+    return _flag_tags("flag", checks.flags) if checks.any_made else {"flags": NOT_TESTED}
 
 
 def confound_tags(check: ConfoundCheck, shown: Callable[[str], str] = str) -> dict[str, str]:
     """`shown` gives a covariate's name as the store may have it."""
     if check.flagged is None:
         return {"confounds": check.cell}
-    return flag_tags("confound", [*map(shown, check.flagged)]) | {
+    return _flag_tags("confound", [*map(shown, check.flagged)]) | {
         "confound_verdict": check.verdict or "none",
         "confounds_not_excluded": ", ".join(map(shown, check.not_excluded)) or "none",
     }
@@ -174,12 +162,20 @@ class MlflowStore:
         if self.takes_subject_data or not isinstance(value, str | list | dict) or not value:
             return text
         path = key != "tracking.uri" and re.search(r"[/\\]", text)
-        return _WITHHELD if key in _PERSONAL or path or _mentions(text, subjects) else text
+        # `test.data.subjects` counts as `data.subjects`, and `data.where.site` as `data.where`.
+        personal = ".".join(key.removeprefix("test.").split(".")[:2]) in _PERSONAL
+        return _WITHHELD if personal or path or _mentions(text, subjects) else text
+
+    def confound_tags(self, check: ConfoundCheck, subjects: Collection[str]) -> dict[str, str]:
+        return confound_tags(check, lambda name: self.setting("", name, subjects))
 
     def begin(self, name: str, tags: dict[str, str], began: float) -> Any:
         return self.client.create_run(
             self._experiment, round(began * 1000), tags, _valid_text(name, _LONGEST_RUN_NAME)
         )
+
+    def rename(self, run_id: str, name: str) -> None:
+        self.client.update_run(run_id, name=_valid_text(name, _LONGEST_RUN_NAME))
 
     def find(self, tags: dict[str, str]) -> Any:
         wanted = " and ".join(f"tags.`{key}` = '{value}'" for key, value in tags.items())
@@ -193,7 +189,7 @@ class MlflowStore:
         tags |= {f"version.{name}": version for name, version in metrics["versions"].items()}
         checks = ArtefactChecks(metrics.get("flags", []), metrics.get("artefact_checks"), {})
         tags |= artefact_tags(checks)
-        tags |= confound_tags(ConfoundCheck.of(metrics), lambda n: self.setting("", n, subjects))
+        tags |= self.confound_tags(ConfoundCheck.of(metrics), subjects)
         files = run_folder.result_files(folder)
         if folder / PREDICTOR in files:
             tags[MODEL_HASH_TAG] = model_hash(folder / PREDICTOR)
@@ -270,143 +266,6 @@ class MlflowStore:
                 "another with tracking.experiment.",
             )
         return known
-
-
-class SweepLog:
-    """A sweep as a parent run, with a child for each job. With no `settings`, it logs nothing.
-
-    Only the sweep's own process logs, so nodes need no way to the store, and SQLite has one writer.
-    Runs are found again by their tags, so each start logs only what the store lacks.
-    """
-
-    def __init__(self, state: SweepState, settings: Tracking | None = None) -> None:
-        self._state = state
-        self._began = time.time()
-        self._settings = settings or Tracking(enabled=False)
-        self._store: MlflowStore | None = None
-        self._parent = ""
-        self._pending: list[Callable[[MlflowStore], None]] = []
-        self._error: Exception | None = None
-        self._closed = False
-        self._subjects = set(state.set_aside)
-        self._confound_checks: dict[str, ConfoundCheck] = {}
-
-    def open(self) -> None:
-        if self._store is None:
-            self._try_pending()
-
-    def add(self, record: JobRecord) -> None:
-        self._pending.append(partial(self._log_job, record))
-        self._try_pending()
-
-    def close(
-        self, status: str, winner: str = "", scores: Mapping[str, float] | None = None
-    ) -> None:
-        """`winner` names a job's folder. A store that has failed gets one more try."""
-        if self._closed or not self._settings.enabled:
-            return
-        self._closed = True
-        self._pending.append(partial(self._log_end, status, winner, scores or {}))
-        if error := self._log_pending():
-            remedy = (
-                f"Its results in {self._state.home} are complete. To log the rest, repeat "
-                f"the command with out={self._home}."
-            )
-            _warn_unlogged("The sweep was not fully", self._settings, self._error or error, remedy)
-        else:
-            print(f"Logged to: {self._store}", flush=True)
-
-    @property
-    def _home(self) -> Path:
-        return run_folder.final_path(self._state.home)
-
-    def _try_pending(self) -> None:
-        # Each try at a store that has gone would hold the next job up.
-        if self._settings.enabled and not self._error and (error := self._log_pending()):
-            self._error = error
-            remedy = "It goes on, with its results on disk."
-            _warn_unlogged("The sweep cannot be", self._settings, error, remedy)
-
-    def _log_pending(self) -> Exception | None:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                self._store = self._store or self._connect()
-                while self._pending:
-                    self._pending[0](self._store)
-                    del self._pending[0]
-        except Exception as error:  # Each store fails in its own way.
-            return error
-        return None
-
-    def _connect(self) -> MlflowStore:
-        store = MlflowStore(self._settings)
-        tags = {_SWEEP_TAG: self._state.id}
-        # The folder may be named after a subject, and who they are is not known yet.
-        name = store.run_name(self._home, ()) if store.takes_subject_data else "sweep"
-        self._parent = (store.find(tags) or store.begin(name, tags, self._began)).info.run_id
-        store.client.update_run(self._parent, "RUNNING")
-        return store
-
-    def _log_job(self, record: JobRecord, store: MlflowStore) -> None:
-        folder = self._state.folder_of(record)
-        failure = Failure.read(folder)
-        ended = (folder / (ERROR if failure else METRICS)).stat().st_mtime
-        began = (folder / STARTED).stat().st_mtime if (folder / STARTED).exists() else ended
-        if not failure:
-            metrics = run_folder.read_metrics(folder)
-            self._subjects.update(metrics.get("subjects", ()))
-            self._confound_checks[record.folder] = ConfoundCheck.of(metrics)
-        tags, name = self._job_tags(record), self._job_name(record, store)
-        run = store.find(tags) or store.begin(name, tags, min(began, ended))
-        exported = (folder / PREDICTOR).is_file()  # A winner is logged again once it is refitted.
-        if failure:
-            cause = failure.cause if store.takes_subject_data else f"See the job's {ERROR}."
-            store.log_and_end(run, {}, {"error": cause}, [], [folder / ERROR], "FAILED", ended)
-        elif run.info.status != "FINISHED" or (exported and MODEL_HASH_TAG not in run.data.tags):
-            if "error" in run.data.tags:
-                store.client.delete_tag(run.info.run_id, "error")
-            with store.ending_on_failure(run):
-                store.finish(run, folder, ended)
-
-    def _log_end(
-        self, status: str, winner: str, scores: Mapping[str, float], store: MlflowStore
-    ) -> None:
-        state = self._state
-        names = sweep_folder.sweep_inventory(state.home).intact()
-        endings = (".html", ".csv", ".tex", ".svg")
-        files = [state.home / name for name in names if name.endswith(endings)]
-        # What a later start may change is a tag, since a parameter can be logged only once.
-        tags = {
-            "jobs": str(len(state.jobs)),
-            "set_aside": store.setting("split.set_aside", " ".join(state.set_aside), ()),
-        }
-        check = ConfoundCheck.joined(self._confound_checks.values())
-        tags |= confound_tags(check, lambda name: store.setting("", name, self._subjects))
-        if winner:
-            record = next(record for record in state.jobs if record.folder == winner)
-            tags["best"] = self._job_name(record, store)
-            # Its report and card have changed since it was logged.
-            results = run_folder.result_files(state.folder_of(record))
-            store.attach(store.find(self._job_tags(record)), results)
-        if len(self._subjects) > len(state.set_aside):
-            store.client.update_run(self._parent, name=store.run_name(self._home, self._subjects))
-        run = store.client.get_run(self._parent)
-        params = {"swept": " ".join(state.swept)}
-        numbers = [(name, score, 0) for name, score in scores.items()]
-        with store.ending_on_failure(run):
-            store.log_and_end(run, params, tags, numbers, files, status, time.time())
-
-    def _job_tags(self, record: JobRecord) -> dict[str, str]:
-        return {_PARENT_TAG: self._parent, _JOB_TAG: str(self._state.jobs.index(record))}
-
-    def _job_name(self, record: JobRecord, store: MlflowStore) -> str:
-        if store.takes_subject_data:
-            return f"{record.folder}: {record.label}"
-        words = [f"{self._state.jobs.index(record)}:"]
-        for key, value in record.settings.items():
-            shown = store.setting(key.lstrip("+"), short_value(value), self._subjects)
-            words.append(f"{key}={shown}")
-        return " ".join(words)
 
 
 def _mentions(text: object, subjects: Collection[str]) -> bool:

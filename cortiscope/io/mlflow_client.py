@@ -21,6 +21,8 @@ from features.errors import InputError
 DEFAULT_URI = "sqlite:///runs/mlflow.db"
 _SQLITE = re.compile(r"sqlite(?:\+pysqlite)?:///(?P<path>[^?]*)(?P<query>.*)", re.DOTALL)
 _ENVIRONMENT = {
+    # Recent versions refuse a store that is a folder, such as `mlruns`, unless this is set.
+    "MLFLOW_ALLOW_FILE_STORE": "true",
     "MLFLOW_DISABLE_TELEMETRY": "true",
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",

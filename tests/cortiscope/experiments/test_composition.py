@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from cortiscope import InputError
 from cortiscope.experiments.composition import Composer
 from cortiscope.experiments.config_files import config_yaml, read_saved_config
-from cortiscope.experiments.launch import to_overrides
+from cortiscope.experiments.overrides import to_overrides
 from cortiscope.experiments.run_folder import read_config
 
 TEXT = st.lists(st.sampled_from([*"\\${}'\",:# x\xa0\té", "${seed}", "e\u0301"]), max_size=8).map(

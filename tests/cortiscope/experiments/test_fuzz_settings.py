@@ -12,7 +12,7 @@ from cortiscope import InputError
 from cortiscope.detection.files import default_rules_text, read_rules
 from cortiscope.experiments.composition import Composer, config_folder
 from cortiscope.experiments.config_files import read_saved_config
-from cortiscope.experiments.launch import to_overrides
+from cortiscope.experiments.overrides import to_overrides
 from cortiscope.io.tables import number, read_table
 from cortiscope.live.loop.protocol import examples, read_protocol
 from cortiscope.training.building import build

@@ -62,6 +62,14 @@ def test_a_mistyped_setting_fails_at_once(cli, words, cause):
     assert len(done.err.splitlines()) == 1
 
 
+def test_only_a_config_that_lacks_a_setting_of_its_command_is_told_to_add_it(cli):
+    Path("old.yaml").write_text("seed: 0")
+
+    assert "write +clean" in cli("train", "--config-name=old.yaml", "clean=[eyes]").err
+    assert "+" not in cli("evaluate", "adjust=[age]").err
+    assert "model" not in cli("evaluate", "modle.head=svm").err
+
+
 @pytest.mark.parametrize(
     ("name", "schema"),
     [

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import cortiscope
+from cortiscope.experiments.run_folder import read_config
 from cortiscope.reports.runs.run_report import RunReport
 from tests.cortiscope.experiments.test_tracking_sweeps import family, tracked
 from tests.helpers import metrics_of, write_study
@@ -76,7 +77,7 @@ def test_the_same_people_confirm_only_one_winner(train, cli, nine):
 
 
 def test_a_planted_effect_is_confirmed_and_overwriting_does_not_forget_that(train, cli, nine):
-    words = ("-m", *QUICK, "split.set_aside=6")
+    words = ("-m", *QUICK, "split.set_aside=6", "covariates=[]", "episodes=false")
     train(nine, *words, "data.channels=[Fp1],[O1]")
     predicted = cli("predict", "run/1", nine.parent / "s0_0_raw.fif", "--out=p.csv")
 
@@ -84,6 +85,8 @@ def test_a_planted_effect_is_confirmed_and_overwriting_does_not_forget_that(trai
     for text in (finding_of("run/1/report.html"), predicted.out.splitlines()[1]):
         assert re.match(f"On 6 subjects set aside.*{confirmed}.*above chance.*best of 2", text)
     assert "sweep" not in predicted.err
+    settings = read_config(Path("run/confirmation"))
+    assert (settings["covariates"], settings["episodes"]) == ([], False)
     assert "judged 2 winners" in train(nine, *words, "data.channels=[T7]", "overwrite=true").out
 
 
@@ -91,7 +94,7 @@ def test_a_job_of_an_interrupted_search_claims_nothing(train, nine, monkeypatch)
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("cortiscope.experiments.tracking.SweepLog.add", interrupt)
+    monkeypatch.setattr("cortiscope.experiments.sweep_log.SweepLog.add", interrupt)
 
     train(nine, *QUICK, "sweep=optuna", "hydra.sweeper.n_jobs=1", "model.wavelet=haar,db4")
 

@@ -141,6 +141,14 @@ def test_a_run_that_cannot_be_logged_is_not_left_running(logged, monkeypatch):
         assert logged().info.status == "FAILED"
 
 
+def test_a_store_may_be_a_folder(trained, tmp_path):
+    log_run(Tracking(uri=str(tmp_path / "mlruns")), trained, 0)
+
+    client = MlflowClient(str(tmp_path / "mlruns"))
+    (run,) = client.search_runs([client.get_experiment_by_name("cortiscope").experiment_id])
+    assert run.data.metrics["auc"] == metrics_of(trained)["auc"]
+
+
 def test_a_deleted_experiment_is_named(store, trained):
     client = MlflowClient(store)
     client.delete_experiment(number := client.create_experiment("gone"))
@@ -238,6 +246,21 @@ def test_a_server_gets_scores_and_settings_alone(cli, server, patients, words):
     assert "model.wavelet" in sent
     for private in (*PATIENTS, "ward.csv", ".fif", "log_artifact", "fold.auc"):
         assert private.lower() not in sent.lower()
+
+
+@pytest.mark.parametrize(
+    "key", ["data.where", "data.where.site", "split.session_order", "test.data.sessions"]
+)
+def test_a_server_is_not_told_which_rows_or_visits_were_chosen(server, key):
+    assert MlflowStore(Tracking()).setting(key, ["2024-03-01"], PATIENTS) == "(withheld)"
+
+
+def test_a_server_gets_no_name_from_a_sweep_in_which_no_job_finishes(cli, server, patients):
+    done = cli(*patients, "-m", "positive=Okafor,Moreau")
+
+    assert "2 of 2 jobs failed" in done.err
+    assert "create_run 0: failed" in server
+    assert not any(name in line for name in PATIENTS for line in server)
 
 
 def test_a_server_gets_the_files_when_asked(cli, server, patients):
