@@ -112,7 +112,7 @@ class _Predictions(Protocol):
     def unfamiliar(self) -> Sequence[UnfamiliarWindow]: ...
 
 
-def _describe(found: Sequence[Departure], inputs: Sequence[str]) -> str:
+def describe(found: Sequence[Departure], inputs: Sequence[str]) -> str:
     """Return a phrase such as `4.1 times larger than usual; too much slow activity at 3-7 Hz`."""
 
     def phrase(departure: Departure) -> str:
@@ -227,7 +227,7 @@ class UnfamiliarStretches:
             if 2 * tally.windows >= tallies[0][1].windows
         )
         length = round(self._end - self._onset, 6)
-        words = _describe(found, self._inputs)
+        words = describe(found, self._inputs)
         peak = self._peak.onset, self._peak.distance
         return UnfamiliarStretch(self._onset, length, self._length, found, words, *peak)
 
