@@ -141,14 +141,26 @@ class PaddedPart(NamedTuple):
 
 
 def padded_parts(
-    stretch: Stretch, edges: Sequence[int], margin: int, sfreq: float
+    stretch: Stretch, edges: Sequence[int], margin: float, sfreq: float
 ) -> Iterator[PaddedPart]:
-    """Read the parts between `edges`, each with `margin` samples of context on both sides."""
+    """Read the parts between `edges`, each with at least `margin` samples on both sides."""
+    margin = whole_blocks(margin, sfreq)
     for begin, end in pairwise(edges):
         first = max(begin - margin, 0)
         signals, known_faults = stretch.read(first, min(end + margin, stretch.samples))
         verdicts, floors = quality.block_faults(signals, sfreq, known_faults)
         yield PaddedPart(signals, verdicts, floors, first, begin, end)
+
+
+def whole_blocks(samples: float, sfreq: float) -> int:
+    """Round a number of samples up to whole blocks of the quality check."""
+    block = quality.block_length(sfreq)
+    return int(np.ceil(samples / block)) * block
+
+
+def valid_samples(verdicts: Array, sfreq: float, samples: int) -> Array:
+    """Mark the samples that lie in valid blocks, given the (..., blocks) verdicts."""
+    return np.repeat(verdicts == quality.VALID, quality.block_length(sfreq), axis=-1)[..., :samples]
 
 
 def interpolate_gaps(signals: Array) -> Array:

@@ -18,10 +18,10 @@ from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Event, Recording, Segment
 from features.arrays import Array
 from features.epilepsy.backgrounds import BackgroundLog, is_unplugged, warn_of_quiet
-from features.epilepsy.hfo import HfoMethod, add_pathological_probability
+from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.kinds import FALSE, MUSCLE, kinds_of
 from features.epilepsy.rates import Census
-from features.epilepsy.reference import Reference
+from features.epilepsy.reference import Reference, add_pathological_probability
 from features.epilepsy.search import Method, PartwiseDetector, table_of
 from features.epilepsy.sites import HFO_RANGED, RANGED, Criteria
 from features.epilepsy.spikes import SpikeMethod, spike_method

@@ -15,7 +15,7 @@ from cortiscope.io.hypnograms import annotated_hypnogram
 from cortiscope.io.wording import counted, listed
 from features.errors import InputError, advise, errors_about, warn
 from features.inputs import check_at_least
-from features.sleep.spindle_background import MIN_SECONDS, Background
+from features.sleep.spindle_background import MIN_SECONDS, SpindleBackground
 from features.sleep.spindle_measures import (
     MEASURED,
     MIN_SLOW_AMPLITUDE,
@@ -89,7 +89,7 @@ class SpindleSettings(Settings):
 
     def _search(
         self, search: Search, method: SpindleMethod, thresholds: Sequence[float]
-    ) -> tuple[list[EventStore], dict[int, Background | None]]:
+    ) -> tuple[list[EventStore], dict[int, SpindleBackground | None]]:
         """Return the spindles at each threshold, and each signal's background."""
         reader, names, includes = FrameReader(method), search.signals.names, search.includes
         backgrounds = backgrounds_of(search.parts(reader, counted=False), includes)

@@ -34,7 +34,7 @@ class Hum(NamedTuple):
         return float(self.residue[min(int(seconds / _HUM_BLOCK_SECONDS), len(self.residue) - 1)])
 
 
-def without_hum(trace: Array, sfreq: float, highest: float) -> tuple[Array, list[Hum]]:
+def without_mains_lines(trace: Array, sfreq: float, highest: float) -> tuple[Array, list[Hum]]:
     """Subtract each mains line that stands out, at the running median of its amplitude and phase.
 
     A notch would ring after every spike.

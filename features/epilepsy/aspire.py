@@ -32,7 +32,7 @@ from scipy import signal, stats
 
 from features.arrays import Array, evenly
 from features.epilepsy.deflections import MEASURES, SpikeTrace, filtered, suppress_weaker
-from features.epilepsy.fields import SACCADE_SECONDS
+from features.epilepsy.fields import HEARTBEAT_JITTER, HEARTBEAT_SECONDS, SACCADE_SECONDS
 from features.epilepsy.fpcm import clarities_at
 from features.errors import warn
 from features.statistics import robust_sd
@@ -60,8 +60,6 @@ _LOCAL_THRESHOLD_SHARE = 0.9
 _SIMULTANEOUS_SECONDS = 0.015
 _ECHO_SNR_RATIO = 3.0
 
-_HEARTBEAT_SECONDS = (0.45, 1.3)
-_HEARTBEAT_JITTER = 0.15
 _HEARTBEAT_TIME_SHARE = 0.7
 
 
@@ -177,7 +175,7 @@ def independent_components(signals: Array) -> tuple[Array, Array]:
     return sphere, np.linalg.pinv(sphere)
 
 
-def subspace_correlation(field: Array, pattern: Array, channels: int = _NEAREST_CHANNELS) -> float:
+def subspace_correlation(field: Array, pattern: Array, channels: int) -> float:
     """Return the cosine between a pattern and the plane that holds most of (channels, samples).
 
     As in a dipole fit, only the channels nearest the source count: the rest add only noise.
@@ -191,15 +189,11 @@ def subspace_correlation(field: Array, pattern: Array, channels: int = _NEAREST_
 
 def _is_heartbeat(source: Array, rate: float, height: float) -> bool:
     """Tell whether steady peaks at a pulse's rate fill most of the time."""
-    peaks, _ = signal.find_peaks(
-        np.abs(source), height, distance=0.9 * _HEARTBEAT_SECONDS[0] * rate
-    )
-    if (
-        len(gaps := np.diff(peaks)) < 10
-        or not _HEARTBEAT_SECONDS[0] < np.median(gaps) / rate < _HEARTBEAT_SECONDS[1]
-    ):
+    shortest, longest = HEARTBEAT_SECONDS
+    gaps = np.diff(signal.find_peaks(np.abs(source), height, distance=0.9 * shortest * rate)[0])
+    if len(gaps) < 10 or not shortest < np.median(gaps) / rate < longest:
         return False
-    steady = np.abs(gaps / np.median(gaps) - 1) < _HEARTBEAT_JITTER
+    steady = np.abs(gaps / np.median(gaps) - 1) < HEARTBEAT_JITTER
     return bool(gaps[steady].sum() > _HEARTBEAT_TIME_SHARE * len(source))
 
 

@@ -192,11 +192,8 @@ class BackgroundLog:
                 new = QuietStretch(row, onset, end, gains[index].mean(), bool(unplugged[index]))
                 last = quiet[-1] if quiet else None
                 alike = last and (last.row, last.unplugged) == (row, new.unplugged)
-                if (
-                    last
-                    and alike
-                    and onset - last.end < (1e-3 if new.unplugged else _MAX_INTERRUPTION_SECONDS)
-                ):
+                bridged = 1e-3 if new.unplugged else _MAX_INTERRUPTION_SECONDS
+                if last and alike and onset - last.end < bridged:
                     new = quiet.pop()._replace(end=end)
                 quiet.append(new)
         return [

@@ -66,12 +66,9 @@ class Wavelets:
 
     def amplitude(self, trace: Array, centres: Array) -> Array:
         """Return (frequencies, centres). Beyond its ends the signal keeps its last value."""
-        frames = trace.take(
-            centres[:, np.newaxis] + np.arange(-self.half, self.half + 1), mode="clip"
-        )
-        frames -= trace.take(
-            centres[:, np.newaxis], mode="clip"
-        )  # An offset would cost the precision.
+        middles = centres[:, np.newaxis]
+        frames = trace.take(middles + np.arange(-self.half, self.half + 1), mode="clip")
+        frames -= trace.take(middles, mode="clip")  # An offset would cost the precision.
         real, imaginary = np.split(frames.astype(np.float32) @ self._kernels, 2, axis=1)
         return np.hypot(real, imaginary).T.astype(float, order="C")
 
@@ -118,9 +115,8 @@ def envelope_level(trace: Array, valid: Array, sfreq: float, band: tuple[float, 
     envelope = np.abs(analytic(np.gradient(trace), sfreq, band))
     raised = list[Candidate]()
     for _ in range(_MAX_ROUNDS):
-        level = envelope * (
-            valid / _background_median(envelope[outside_candidates(raised, valid)][::4])
-        )
+        between = envelope[outside_candidates(raised, valid)]
+        level = envelope * (valid / _background_median(between[::4]))
         last = raised
         raised = candidates(level, sfreq, DEFAULT_THRESHOLD)
         if len(raised) == len(last):
@@ -138,10 +134,9 @@ def published_candidates(
     band_passed = analytic(trace, sfreq, band)
     envelope = np.abs(band_passed) * valid
     threshold = envelope[valid].mean() + sds * envelope[valid].std()
-    edges = np.flatnonzero(np.diff(envelope > threshold / 2, prepend=False, append=False))
     return [
         Candidate(first, stop, first + int(envelope[first:stop].argmax()))
-        for first, stop in edges.reshape(-1, 2).tolist()
+        for first, stop in true_runs(envelope > threshold / 2).tolist()
         if envelope[first:stop].max() > threshold
         and np.ptp(np.unwrap(np.angle(band_passed[first:stop]))) >= 2 * np.pi * _PAPER_MIN_CYCLES
     ]

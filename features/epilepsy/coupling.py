@@ -12,6 +12,7 @@ from scipy import signal, special, stats
 from scipy.cluster import hierarchy
 
 from features.arrays import Array, evenly
+from features.spans import true_runs
 
 _WORKING_RATE_HZ = 100.0
 _BURST_AMPLITUDE_RATIO = 1.75
@@ -76,11 +77,8 @@ class SlowWaves:
                 np.median(envelope[self._valid]),
                 0.83 * np.sqrt(np.mean(envelope[self._valid] ** 2)) * self._aperiodic_share(wave),
             )
-            raised = np.diff(
-                envelope > _BURST_AMPLITUDE_RATIO * background, prepend=False, append=False
-            )
             bursting = np.zeros(len(envelope), dtype=bool)
-            for first, stop in np.flatnonzero(raised).reshape(-1, 2):
+            for first, stop in true_runs(envelope > _BURST_AMPLITUDE_RATIO * background):
                 bursting[first:stop] = stop - first >= wave.shortest * self._sfreq
             by_wave[name] = analytic, bursting
         return by_wave
@@ -185,9 +183,8 @@ def modes(phases: Array) -> Modes:
                 phases, np.array([labels == 0, labels == 1], dtype=float)
             )
             apart = abs(np.angle(_unit(means[0] - means[1]), deg=True)) > 60
-            if (
-                apart and bimodal - unimodal > 1.5 * np.log(len(phases)) + 2
-            ):  # BIC, with positive evidence
+            evidence = bimodal - unimodal > 1.5 * np.log(len(phases)) + 2  # by the BIC
+            if apart and evidence:
                 return Modes(sorted(means.tolist()), *tests)
     return Modes(([_mean_phase(phases)] if tests[0] < _ALPHA else []), *tests)
 

@@ -128,7 +128,7 @@ class PowerMap:
         floor = 1e-7 * float(power.max()) or 1.0
         return cls(power / np.maximum(background, floor)[:, np.newaxis], freqs, sfreq / step, paper)
 
-    def summits(self, volume: float = _MIN_VOLUME) -> Array:
+    def summits(self, volume: float) -> Array:
         """Return the times at which an object of this volume could be."""
         highest = self.power.max(axis=0)
         peaks, _ = signal.find_peaks(
@@ -138,13 +138,10 @@ class PowerMap:
 
     def discharge(self, time: float, volume: float = _MIN_VOLUME) -> Discharge | None:
         """Return the object of greatest power within 200 ms of `time`, if it is a discharge."""
-        first = max(round((time - _WINDOW_HALF_WIDTH_SECONDS - _BORDER_SECONDS) * self.rate), 0)
-        power = self.power[
-            :,
-            first : max(
-                round((time + _WINDOW_HALF_WIDTH_SECONDS + _BORDER_SECONDS) * self.rate) + 1, 0
-            ),
-        ]
+        start = time - _WINDOW_HALF_WIDTH_SECONDS - _BORDER_SECONDS
+        end = time + _WINDOW_HALF_WIDTH_SECONDS + _BORDER_SECONDS
+        first = max(round(start * self.rate), 0)
+        power = self.power[:, first : max(round(end * self.rate) + 1, 0)]
         times = (first + np.arange(power.shape[1])) / self.rate
         near = np.flatnonzero(np.abs(times - time) <= _WINDOW_HALF_WIDTH_SECONDS + 1 / self.rate)
         if len(near) < 3:
@@ -164,11 +161,8 @@ class PowerMap:
         height = body.any(axis=1).sum() / _ROWS_PER_OCTAVE
         # The map cuts off the sharpest spikes. Unlike a ripple's skirt, they last an octave down.
         tail = power[max(int(row) - _ROWS_PER_OCTAVE, 0), column]
-        if (
-            not self.paper
-            and body[-1].any()
-            and tail > max(_MIN_TAIL_SHARE * peak, _MIN_TAIL_POWER)
-        ):
+        cut_off = body[-1].any() and tail > max(_MIN_TAIL_SHARE * peak, _MIN_TAIL_POWER)
+        if cut_off and not self.paper:
             height *= 2
         ratio = height / (body * cycles).sum(axis=1).max()
         flat = height < _MIN_OCTAVES and not self.paper

@@ -73,8 +73,8 @@ _BROAD_SECONDS = 0.08
 _EXCURSION_SDS = 3.5
 _EXCURSION_SHARE = 0.5
 
-_HEARTBEAT_SECONDS = (0.45, 1.3)
-_HEARTBEAT_JITTER = 0.15
+HEARTBEAT_SECONDS = (0.45, 1.3)
+HEARTBEAT_JITTER = 0.15
 _MIN_HEARTBEATS = 8
 _MIN_STEADY_SHARE = 0.5
 # Peaks in a pulse are periodic discharges if they are this clear, or have this much of a wave.
@@ -182,7 +182,7 @@ def _widespread_spikes(leaders: list[_Leader], min_clarity: float) -> list[Event
         """Take the median of the moment's leaders, as noise favours the best of many."""
         together = np.abs(measures[:, 0] - event["peak_time"]) <= SIMULTANEOUS_SECONDS
         _, clarity, duration = median(measures[together].T)
-        return bool(clarity > min_clarity * (1 + (duration < SACCADE_SECONDS)))
+        return bool(clarity > min_clarity * (2 if duration < SACCADE_SECONDS else 1))
 
     clear = [is_clear(leader.event) for leader in leaders]
     sources = Counter(leader.source for leader in compress(leaders, clear))
@@ -199,10 +199,10 @@ def _in_a_pulse(times: Array) -> Array:
     gaps = np.diff(moments[np.diff(moments, prepend=-np.inf) > SIMULTANEOUS_SECONDS])
     if len(gaps) >= _MIN_HEARTBEATS:
         beat = np.quantile(gaps, 0.3)
-        steady = np.mean(np.abs(gaps / beat - 1) < _HEARTBEAT_JITTER) >= _MIN_STEADY_SHARE
-        if steady and _HEARTBEAT_SECONDS[0] < beat < _HEARTBEAT_SECONDS[1]:
+        steady = np.mean(np.abs(gaps / beat - 1) < HEARTBEAT_JITTER) >= _MIN_STEADY_SHARE
+        if steady and HEARTBEAT_SECONDS[0] < beat < HEARTBEAT_SECONDS[1]:
             apart = np.abs(np.subtract.outer(times, times))
-            return np.asarray((np.abs(apart / beat - 1) < _HEARTBEAT_JITTER).any(axis=1))
+            return np.asarray((np.abs(apart / beat - 1) < HEARTBEAT_JITTER).any(axis=1))
     return np.zeros(len(times), dtype=bool)
 
 
@@ -226,7 +226,7 @@ class _Fields:
         level = median(baseline)
         height = max(peak.max() - level, event["amplitude"] / 2)
         blunt = sign > 0 and (body - level).sum() / self._rate > _BLINK_SECONDS * height
-        flank = max(0.6 * event["duration"], _BLINK_FLANK_SECONDS * blunt)
+        flank = max(0.6 * event["duration"], _BLINK_FLANK_SECONDS if blunt else 0)
         field = self._field(sample, max(round(flank * self._rate), 2))
         if field[row] < _LEADING_SHARE * field.max() and field.max() > _MIN_SDS_TO_REACH:
             return None

@@ -24,10 +24,10 @@ With `--ica`, an event that vanishes with muscle is a `false_ripple` whose `rode
 and it counts in no rate.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -36,19 +36,24 @@ from threadpoolctl import ThreadpoolController
 
 from features.arrays import Array
 from features.compiled import in_parallel
-from features.epilepsy.artefacts import MIN_ICA_CHANNELS, Hum, muscle_activity, without_hum
+from features.epilepsy.artefacts import MIN_ICA_CHANNELS, Hum, muscle_activity, without_mains_lines
 from features.epilepsy.backgrounds import RIPPLES
 from features.epilepsy.candidates import BACKGROUND_COLUMNS, DEFAULT_THRESHOLD, Candidate, Wavelets
-from features.epilepsy.coupling import WAVES, SlowWaves, transitions
+from features.epilepsy.coupling import WAVES
 from features.epilepsy.deflections import filtered, resampling_ratio
-from features.epilepsy.discharges import discharges_near
+from features.epilepsy.hfo_events import (
+    HfoEvent,
+    coincident_activity,
+    is_hum,
+    overlap,
+    without_duplicates,
+)
 from features.epilepsy.levels import block_levels, by_level
-from features.epilepsy.reference import MIN_PROBABILITY, Reference
+from features.epilepsy.reference import Reference, add_pathological_probability
 from features.epilepsy.search import search_array, searchable
-from features.epilepsy.topography import CandidateClassifier, Classification, HfoBand
+from features.epilepsy.topography import CandidateClassifier, HfoBand
 from features.errors import PRESETS, InputError, check_choice, warn
 from features.inputs import as_signals, check_at_least, checked_band
-from features.mains import near_mains
 
 FAST_RIPPLES = (250.0, 500.0)
 SAMPLES_IN_A_CYCLE = 2.5
@@ -58,17 +63,9 @@ _LEVEL_RATIO = 1.5
 _BELOW_BAND_HZ = (20.0, 80.0)
 _LEVEL_RATIO_BELOW_BAND = 4.0
 _MAX_EVENT_SECONDS = 0.6
-_STEADY_HUM_SECONDS = 0.15
-_NEIGHBOURS_COMPARED = 6
 _MIN_FREQUENCY_SHARE = 0.95
 """An event's mean frequency may be this share of the band's lower edge, if its summit is on it."""
 _thread_pools = cache(ThreadpoolController)  # Finding them takes as long as searching a window.
-
-
-class HfoEvent(NamedTuple):
-    measures: dict[str, Any]
-    classification: Classification
-    band: HfoBand
 
 
 @dataclass(frozen=True)
@@ -113,11 +110,8 @@ class HfoMethod:
             )
         if settings.get("preset") == "paper":
             settings["by_level"] = False
-        method = cls(
-            sfreq,
-            (low, high),
-            **{name: value for name, value in settings.items() if value is not None},
-        )
+        given = {name: value for name, value in settings.items() if value is not None}
+        method = cls(sfreq, (low, high), **given)
         check_at_least("The threshold", method.threshold, 2)
         check_choice("The preset", method.preset, PRESETS)
         if method.ica and rows < MIN_ICA_CHANNELS:
@@ -175,9 +169,7 @@ class HfoMethod:
         if not self.ica:
             return events
         kept = self._in_rows(signals - muscle_activity(signals, valid, self.sfreq), valid)
-        gone = [
-            event for event in events if not any(_overlap(event, survivor) for survivor in kept)
-        ]
+        gone = [event for event in events if not any(overlap(event, survivor) for survivor in kept)]
         no_phasors = {name: np.nan for name in self.measures if name.startswith(tuple(WAVES))}
         marks = {"trial_type": "false_ripple", "rode_on": "muscle", **no_phasors}
         return kept + [event | marks for event in gone]
@@ -191,8 +183,7 @@ class HfoMethod:
             valid = valid[np.arange(len(trace)) * down // up]
         if self.paper:
             return trace, valid, []
-        highest = self.bands[-1].wavelets.high
-        trace, hums = without_hum(trace, self.rate, highest)
+        trace, hums = without_mains_lines(trace, self.rate, self.bands[-1].wavelets.high)
         return trace, valid, hums
 
     def levels(self, trace: Array, valid: Array) -> list[Array]:
@@ -231,13 +222,12 @@ class HfoMethod:
                     continue
                 if (classification := classifier.classify(candidate)) is None:
                     continue
-                measures = classifier.measures(classification, candidate) | {
-                    "reflex": candidate in reflex_only
-                }
+                measures = classifier.measures(classification, candidate)
+                measures["reflex"] = candidate in reflex_only
                 within = measures["frequency"] >= _MIN_FREQUENCY_SHARE * self.band[0]
-                if within and (self.paper or not _is_hum(measures, hums)):
+                if within and (self.paper or not is_hum(measures, hums)):
                     events.append(HfoEvent(measures, classification, band))
-        return list(_without_duplicates(events))
+        return list(without_duplicates(events))
 
     def _in_rows(self, signals: Array, valid: Array) -> list[dict[str, Any]]:
         rows = searchable(valid, self.sfreq).tolist()
@@ -248,7 +238,7 @@ class HfoMethod:
             for mask in self.levels(trace, trusted):
                 events = self.findings(trace, mask, hums)
                 background = mask if self.by_level else None
-                context = _coincident_activity(trace, self.rate, events, background)
+                context = coincident_activity(trace, self.rate, events, background)
                 of_row += [
                     event.measures | coincident | {"channel": row}
                     for event, coincident in zip(events, context, strict=True)
@@ -332,20 +322,6 @@ def detect_hfo(
     return add_pathological_probability(search_array(method, signals, names), given)
 
 
-def add_pathological_probability(
-    events: pd.DataFrame, reference: Reference | None = None, least: float = MIN_PROBABILITY
-) -> pd.DataFrame:
-    """Add the phase cluster on the slowest wave that each event rode on, and the verdict."""
-    clusters = np.full(len(events), None, dtype=object)
-    for wave in reversed(WAVES):
-        known = events[f"{wave}_phase"].notna().to_numpy()
-        clusters[known] = transitions(events[f"{wave}_phase"].to_numpy()[known])
-    reference = reference or Reference.unvalidated()
-    probability = reference.probability(events)
-    verdicts = reference.verdicts(events, probability, least)
-    return events.assign(phase_cluster=clusters, pathological=probability, verdict=verdicts)
-
-
 @cache
 def _antialiasing_taps(up: int, down: int) -> Array:
     """SciPy's own filter leaves images of the slow waves that are as large as a ripple."""
@@ -358,70 +334,3 @@ def _rate_needed(band: tuple[float, float], sfreq: float) -> str:
         f"{band[0]:g} to {band[1]:g} Hz needs a sampling rate of "
         f"{SAMPLES_IN_A_CYCLE * band[1]:g} Hz or more, and this is {sfreq:g} Hz"
     )
-
-
-def _overlap(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    return bool(
-        first.get("channel") == second.get("channel")
-        and first["onset"] < second["onset"] + second["duration"]
-        and second["onset"] < first["onset"] + first["duration"]
-    )
-
-
-def _is_hum(event: Mapping[str, Any], hums: Sequence[Hum]) -> bool:
-    """What is left where hum swells or stops is smaller than the hum itself."""
-    frequency = event["frequency"]
-    near = [hum.at(event["peak_time"]) for hum in hums if abs(hum.frequency / frequency - 1) < 0.25]
-    steady = event["duration"] > _STEADY_HUM_SECONDS and near_mains(frequency, 0.02 * frequency)
-    return bool(steady) or event["amplitude"] < max(near, default=0)
-
-
-def _without_duplicates(events: list[HfoEvent]) -> Iterator[HfoEvent]:
-    """One event may be met by two candidates, or from both bands. A true one prevails."""
-    events = sorted(events, key=lambda event: event.measures["onset"])
-    for index, event in enumerate(events):
-        near = range(
-            max(index - _NEIGHBOURS_COMPARED, 0), min(index + _NEIGHBOURS_COMPARED + 1, len(events))
-        )
-        if not any(_yields_to(event, events[neighbour], neighbour < index) for neighbour in near):
-            yield event
-
-
-def _yields_to(event: HfoEvent, rival: HfoEvent, wins_ties: bool) -> bool:
-    measures = event.measures
-    rival_measures = rival.measures
-    if not _overlap(measures, rival_measures):
-        return False
-    if event.classification.true != rival.classification.true:
-        return rival.classification.true and (
-            event.band is rival.band or measures["frequency"] > rival_measures["frequency"] / 1.5
-        )
-    alike = (
-        not event.classification.true
-        or abs(np.log(measures["frequency"] / rival_measures["frequency"])) < 0.2
-    )
-    return alike and (measures["amplitude"], False) < (rival_measures["amplitude"], wins_ties)
-
-
-def _coincident_activity(
-    trace: Array, sfreq: float, events: Sequence[HfoEvent], valid: Array | None
-) -> Iterator[dict[str, Any]]:
-    """Yield what each event rode on. A spike rings in all but the slowest band."""
-    if not events:
-        return
-    centres = np.array([round(event.measures["peak_time"] * sfreq) for event in events])
-    waves = SlowWaves(trace, sfreq, valid)
-    for event, spike in zip(events, discharges_near(trace, sfreq, centres, valid), strict=True):
-        tf_map = event.classification.tf_map
-        context = {}
-        under = ["spike"] if spike else []
-        if event.classification.true and tf_map.group:
-            during = tf_map.group.inside.any(axis=0)
-            times = tf_map.centres[during] / sfreq
-            amplitudes = tf_map.amplitude[tf_map.group.row, during]
-            for wave in list(WAVES)[: 1 if spike else None]:
-                if (phasor := waves.phasor(wave, times, amplitudes)) is not None:
-                    under.append(wave)
-                    context[f"{wave}_phase"] = float(np.degrees(np.angle(phasor)) % 360)
-                    context[f"{wave}_strength"] = abs(phasor)
-        yield context | {"rode_on": "+".join(under) or "background"}

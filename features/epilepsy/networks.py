@@ -31,7 +31,7 @@ from scipy.spatial.distance import squareform
 
 from features import quality
 from features.arrays import Array, evenly
-from features.detection import LEADING_COLUMNS, tally, warn_of_faults
+from features.detection import LEADING_COLUMNS, tally, valid_samples, warn_of_faults
 from features.epilepsy.deflections import without_hum
 from features.errors import InputError
 from features.inputs import Band, as_signals, checked_band
@@ -44,6 +44,8 @@ _HOPS_PER_WINDOW = 4
 _RESTING_WINDOWS = 5
 _SUSTAINED_WINDOWS = 3
 _MIN_WINDOWS = 10
+_MEDIAN_STEP_IN_SDS = 0.954
+"""The median distance between two independent Gaussian values."""
 
 # How far a pair's phase-locking value (PLV) must rise. A pair in no group needs more SDs.
 _MIN_RISE_SDS = 3.6
@@ -131,16 +133,8 @@ class Seizure:
         for number, network in enumerate(self.networks, 1):
             first = number == 1 == len(self.earliest)
             for row in network.rows:
-                event = (
-                    network.onset,
-                    network.duration,
-                    row,
-                    "network",
-                    network.frequency,
-                    number,
-                    first,
-                )
-                place = (row not in known, np.count_nonzero(network.pairs == row))
+                event = network.onset, network.duration, row, "network", network.frequency
+                place = number, first, row not in known, np.count_nonzero(network.pairs == row)
                 rows.append((*event, *place, network.coupling, network.resting))
             known.update(network.rows)
         table = pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS)
@@ -248,7 +242,7 @@ def find_networks(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # Some pairs or windows are missing whole.
         overall = np.nanmean(plv, axis=0)
-        (resting, sds) = _against_rest(plv)
+        resting, sds = _against_rest(plv)
     rise = np.nan_to_num(plv - resting[:, np.newaxis])
     strong = (sds > _MIN_RISE_SDS) & (_sustained(rise) > _MIN_PLV_RISE)
     active = np.flatnonzero(strong.any(axis=1))
@@ -300,7 +294,7 @@ def _phasors(signals: Array, sfreq: float, band: Band, names: Sequence[Any]) -> 
     step = max(int(sfreq / (4 * band[1])), 1)
     phasors = np.full((len(signals), len(places[::step])), np.nan, dtype=np.complex64)
     for row, trace, verdict in zip(phasors, signals, verdicts, strict=True):
-        if (valid := np.repeat(verdict == quality.VALID, block)[: len(trace)]).any():
+        if (valid := valid_samples(verdict, sfreq, len(trace))).any():
             bridged = without_hum(np.interp(places, places[valid], trace[valid]), sfreq)
             narrow = signal.sosfiltfilt(sos, bridged)[::step]
             analytic = signal.hilbert(narrow, fft.next_fast_len(len(narrow)))[: len(narrow)]
@@ -311,18 +305,10 @@ def _phasors(signals: Array, sfreq: float, band: Band, names: Sequence[Any]) -> 
 def _against_rest(plv: Array) -> tuple[Array, Array]:
     """Return each pair's coupling at rest, and by how many SDs it is then lastingly exceeded."""
     level = np.arctanh(plv.clip(max=0.99))  # whose SD barely depends on the coupling
-    sd = (
-        np.nanmedian(
-            np.abs(level[:, _HOPS_PER_WINDOW:] - level[:, :-_HOPS_PER_WINDOW]),
-            axis=1,
-            keepdims=True,
-        )
-        / 0.954
-    )
+    steps = np.abs(level[:, _HOPS_PER_WINDOW:] - level[:, :-_HOPS_PER_WINDOW])
+    sd = np.nanmedian(steps, axis=1, keepdims=True) / _MEDIAN_STEP_IN_SDS
     before = level[:, : _RESTING_WINDOWS * _HOPS_PER_WINDOW]
-    at_rest = (
-        np.nanmedian(np.abs(before[:, _HOPS_PER_WINDOW:] - before[:, :-_HOPS_PER_WINDOW])) / 0.954
-    )
+    at_rest = np.nanmedian(steps[:, : before.shape[1] - _HOPS_PER_WINDOW]) / _MEDIAN_STEP_IN_SDS
     sd = np.fmax(sd, np.nanmax([np.nanmedian(sd), at_rest, 0.02]))
     early = np.nanmedian(before, axis=1, keepdims=True)
     guess = np.fmin(early, np.nanmedian(level, axis=1, keepdims=True))

@@ -102,7 +102,7 @@ def heartbeat_channels(census: Census) -> list[int]:
     rows = census.rows
     peaks = census.events["peak_time"].to_numpy()
     times = {row: np.sort(peaks[rows == row]) for row in np.unique(rows).tolist()}
-    leaders = [row for row, peaks in times.items() if _is_heartbeat(peaks)]
+    leaders = [row for row, of_row in times.items() if _is_heartbeat(of_row)]
     beats = np.sort(peaks[np.isin(rows, leaders)])
 
     def share(peaks: Array) -> float:

@@ -49,7 +49,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from scipy import special, stats
 
 from features.arrays import Array
-from features.epilepsy.coupling import WAVES
+from features.epilepsy.coupling import WAVES, transitions
 from features.epilepsy.kinds import HFO_KINDS, MUSCLE, kinds_of
 from features.errors import InputError
 
@@ -176,13 +176,8 @@ class Reference:
         scatter = (self.moments[..., 1] - self.moments[..., 0] ** 2 / np.maximum(counts, 1)).sum(0)
         sds = np.sqrt((np.maximum(scatter, 0) + _PRIOR_EVENTS * 0.25) / (total + _PRIOR_EVENTS))
         evidence += stats.t.logpdf(logs, 5, means[:, kind], sds[kind]).sum(axis=-1)
-        around = (
-            sum(
-                weight * np.roll(self.phases, shift, axis=-1)
-                for shift, weight in ((-1, 1), (0, 2), (1, 1))
-            )
-            / 4
-        )
+        before, after = (np.roll(self.phases, shift, axis=-1) for shift in (-1, 1))
+        around = (before + 2 * self.phases + after) / 4
         densities = (around + 1) / np.sum(around + 1, axis=-1, keepdims=True)
         for index, wave in enumerate(WAVES):
             known, bins = _binned(events[usable], wave)
@@ -191,9 +186,7 @@ class Reference:
         probability[usable] = special.expit(evidence[1] - evidence[0])
         return probability
 
-    def verdicts(
-        self, events: pd.DataFrame, probability: Array, least: float = MIN_PROBABILITY
-    ) -> Array:
+    def verdicts(self, events: pd.DataFrame, probability: Array, least: float) -> Array:
         """Name each event by the class whose probability is `least` or more, if either's is.
 
         By the default reference, no ripple on the rise of any wave is physiological.
@@ -204,6 +197,20 @@ class Reference:
             physiological &= ~(phases >= 180).any(axis=1)
         verdicts = [PATHOLOGICAL, PHYSIOLOGICAL]
         return np.select([probability >= least, physiological], verdicts, UNDETERMINED)
+
+
+def add_pathological_probability(
+    events: pd.DataFrame, reference: Reference | None = None, least: float = MIN_PROBABILITY
+) -> pd.DataFrame:
+    """Add the phase cluster on the slowest wave that each event rode on, and the verdict."""
+    clusters = np.full(len(events), None, dtype=object)
+    for wave in reversed(WAVES):
+        known = events[f"{wave}_phase"].notna().to_numpy()
+        clusters[known] = transitions(events[f"{wave}_phase"].to_numpy()[known])
+    reference = reference or Reference.unvalidated()
+    probability = reference.probability(events)
+    verdicts = reference.verdicts(events, probability, least)
+    return events.assign(phase_cluster=clusters, pathological=probability, verdict=verdicts)
 
 
 def _kinds_and_log_measures(events: pd.DataFrame) -> tuple[Array, Array, Array]:

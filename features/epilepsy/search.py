@@ -3,13 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from features import quality
 from features.arrays import Array
 from features.detection import (
     LEADING_COLUMNS,
@@ -18,8 +16,10 @@ from features.detection import (
     SignalSearch,
     Stretch,
     even_edges,
+    event_table,
     interpolate_gaps,
     padded_parts,
+    valid_samples,
 )
 from features.epilepsy.backgrounds import (
     Background,
@@ -114,14 +114,12 @@ class PartwiseDetector:
         return even_edges(samples, max(round(samples / seconds / self.sfreq), 1), self.sfreq)
 
     def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[SearchedPart[Findings]]:
-        block = quality.block_length(self.sfreq)
-        margin = -(-round(self.method.margin * self.sfreq) // block) * block
+        margin = round(self.method.margin * self.sfreq)
         for stretch in stretches:
             edges = self.part_edges(rows, stretch.samples)
             for part in padded_parts(stretch, edges, margin, self.sfreq):
                 signals = interpolate_gaps(np.asarray(part.signals, dtype=float))
-                valid = np.repeat(part.verdicts == quality.VALID, block, axis=1)
-                valid = valid[:, : signals.shape[1]]
+                valid = valid_samples(part.verdicts, self.sfreq, signals.shape[1])
                 start = stretch.onset + part.first / self.sfreq
                 wanted = self.is_wanted(start, start + signals.shape[1] / self.sfreq)
                 found = self._events(part, signals, valid) if wanted else ()
@@ -160,12 +158,11 @@ def table_of(events: list[Event], method: Method, names: Sequence[Any]) -> pd.Da
     """Return the events in order of time, on channels with these `names`."""
     kinds = dict(zip(LEADING_COLUMNS, (float, float, int, str, float), strict=True))
     kinds |= method.measures
-    events = sorted(events, key=itemgetter("onset", "channel", "frequency"))
     columns: dict[str, Array] = {
         name: np.array([event.get(name, np.nan) for event in events], kind)
         for name, kind in kinds.items()
     }
-    return pd.DataFrame(columns | {"channel": np.asarray(names)[columns["channel"]]})
+    return event_table(columns, columns["channel"], names, columns["trial_type"])
 
 
 def search_array(method: Method, signals: Array, names: Sequence[Any]) -> pd.DataFrame:
@@ -188,11 +185,17 @@ def search_array(method: Method, signals: Array, names: Sequence[Any]) -> pd.Dat
     table = table_of(list(compress(events, ~is_unplugged(quiet, *places))), method, names)
     seconds = search.seconds
     for stretch in quiet:
-        seconds[stretch.row] -= stretch.unplugged * (stretch.end - stretch.onset)
+        if stretch.unplugged:
+            seconds[stretch.row] -= stretch.end - stretch.onset
     table.attrs["searched"] = dict(zip(names, seconds.clip(0).tolist(), strict=True))
     table.attrs["quiet"] = [
-        {"channel": names[row], "onset": onset, "duration": end - onset}
-        | {"gain": float(gain), "unplugged": unplugged}
+        {
+            "channel": names[row],
+            "onset": onset,
+            "duration": end - onset,
+            "gain": float(gain),
+            "unplugged": unplugged,
+        }
         for row, onset, end, gain, unplugged in quiet
     ]
     if (band := log.ripple_band(names))["rms"].notna().any():

@@ -43,7 +43,7 @@ from features.epilepsy.fpcm_paper import PAPER_THRESHOLD, PublishedCurveMatching
 from features.epilepsy.levels import block_levels, by_level
 from features.epilepsy.rules import DEFAULTS, SpikeRules
 from features.epilepsy.search import Event, search_array, searchable
-from features.errors import PRESETS, InputError, check_choice
+from features.errors import InputError, check_choice, is_paper
 from features.inputs import as_signals
 
 METHODS = ("fpcm", "topography", "ica")
@@ -159,25 +159,13 @@ def spike_method(
 ) -> SpikeMethod:
     """Return the detector for so many `rows`. `scalp` matters only to `topography`."""
     check_choice("method", name, METHODS)
-    check_choice("The preset", preset or "default", PRESETS)
-    paper = preset == "paper"
+    paper = is_paper(preset or "default", "The preset")
     if sfreq < MIN_SFREQ:
         raise InputError(
             f"Spikes cannot be sought at {sfreq:g} Hz, as the briefest would fall between samples. "
             f"They need a rate of {MIN_SFREQ:g} Hz or more."
         )
-    if rules is not None and name != "fpcm":
-        raise InputError(f"Rules are for the method fpcm, not {name}. Leave out one or the other.")
-    if paper and isinstance(rules, Mapping) and (ours := {"predicates", "widespread"} & set(rules)):
-        raise InputError(
-            f"The preset paper has the published predicates, and takes no {min(ours)}. Remove that "
-            "from the rules, or leave the preset out."
-        )
-    options = {"threshold": threshold, "min_channels": min_channels}
-    overrides = {key: value for key, value in options.items() if value is not None}
-    spike_rules = SpikeRules.of(rules)
-    checked = SpikeRules.of(overrides)
-    spike_rules = replace(spike_rules, **{key: getattr(checked, key) for key in overrides})
+    spike_rules = _checked_rules(name, paper, rules, threshold=threshold, min_channels=min_channels)
     min_channels = spike_rules.min_channels
     if min_channels > rows:
         raise InputError(
@@ -189,7 +177,7 @@ def spike_method(
         return spike_rules.threshold if given else default
 
     compared = rows >= MIN_WIDESPREAD_CHANNELS and not paper
-    widespread = compared * spike_rules.widespread * DEFAULTS["threshold"]
+    widespread = spike_rules.widespread * DEFAULTS["threshold"] if compared else 0.0
     detector: CurveMatching | PublishedCurveMatching | SpikeTopography | SpikyComponents
     if name == "fpcm" and paper:
         detector = PublishedCurveMatching(sfreq, spike_rules, threshold_or(PAPER_THRESHOLD))
@@ -211,6 +199,22 @@ def spike_method(
         detector = SpikyComponents(sfreq, threshold_or(SpikyComponents.threshold), paper)
         widespread = 0.0
     return SpikeMethod(detector, min_channels, widespread, by_level=not paper)
+
+
+def _checked_rules(
+    name: str, paper: bool, rules: Mapping[str, Any] | None, **options: float | None
+) -> SpikeRules:
+    """Return the rules for the method of this name. Options that are not None override them."""
+    if rules is not None and name != "fpcm":
+        raise InputError(f"Rules are for the method fpcm, not {name}. Leave out one or the other.")
+    if paper and isinstance(rules, Mapping) and (ours := {"predicates", "widespread"} & set(rules)):
+        raise InputError(
+            f"The preset paper has the published predicates, and takes no {min(ours)}. Remove that "
+            "from the rules, or leave the preset out."
+        )
+    overrides = {key: value for key, value in options.items() if value is not None}
+    given, checked = SpikeRules.of(rules), SpikeRules.of(overrides)
+    return replace(given, **{key: getattr(checked, key) for key in overrides})
 
 
 def detect_spikes(

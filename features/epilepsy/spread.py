@@ -104,17 +104,14 @@ def _smoothed_shares(counts: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class SpikeSpread:
+    """The result of `spike_spread`, which explains each field."""
+
     finding: str
     ordered: bool
-    """Whether some channels precede others more often than chance allows."""
     p_value: float
     volleys: int
-    """How many had more than one step."""
     clusters: pd.DataFrame
-    """From the earliest: `cluster` (from 1), `channels`, `steps`, `starts` (the share of those
-    volleys that it began), and `lead` (from 1 if it precedes all others to -1 if it follows)."""
     transitions: pd.DataFrame
-    """`source`, `target`, the model's `probability`, their `count` and median `lag` in seconds."""
 
 
 def spike_spread(
@@ -155,7 +152,7 @@ def spike_spread(
         How many volleys had more than one step.
     clusters : pandas.DataFrame
         From the earliest: `cluster`, `channels`, `steps`, `starts` (its share of the volleys that
-        pass between clusters), and `lead` (1 if always first, -1 if always last).
+        pass between clusters), and `lead` (near 1 if always first, and near -1 if always last).
     transitions : pandas.DataFrame
         `source`, `target`, `probability`, `count`, and the median `lag` in seconds.
 
@@ -309,16 +306,10 @@ def _tables(
         for number, state in enumerate(order, 1)
     ]
     transitions = [
-        (
-            i,
-            j,
-            model.moves[source, target],
-            len(lags[source, target]),
-            np.median(lags[source, target]),
-        )
+        (i, j, model.moves[source, target], len(seconds), np.median(seconds))
         for i, source in enumerate(order, 1)
         for j, target in enumerate(order, 1)
-        if i != j and (source, target) in lags
+        if i != j and (seconds := lags.get((source, target)))
     ]
     table = pd.DataFrame(transitions, columns=_TRANSITION_COLUMNS)
     table = table.sort_values("count", ascending=False, kind="stable", ignore_index=True)

@@ -321,7 +321,7 @@ class CandidateClassifier:
 
     def _within(self, tf_map: TimeFrequencyMap, candidate: Candidate) -> Array:
         """Return the map with 0 outside the band and the candidate."""
-        (low, high) = self.band.limits
+        low, high = self.band.limits
         slack = _CANDIDATE_SLACK_SECONDS * self.band.wavelets.sfreq
         rows = (tf_map.freqs >= 0.97 * low) & (tf_map.freqs <= 1.03 * high)
         columns = (tf_map.centres >= candidate.first - slack) & (

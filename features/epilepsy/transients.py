@@ -85,9 +85,8 @@ class MatchingPursuit:
             _MIN_GAIN_IN_VARIANCES * noise**2, _MIN_GAIN_ENERGY_SHARE * (target @ target)
         )
         parts, residual = self._pursue(target, min_gain, _MAX_ATOMS)
-        if any(
-            spec.kind in _FLEXIBLE_KINDS for spec, _ in parts
-        ):  # It may have swallowed a brief ripple.
+        # A flexible atom may have swallowed a brief ripple.
+        if any(spec.kind in _FLEXIBLE_KINDS for spec, _ in parts):
             plain, rest = self._pursue(target, min_gain, _MAX_ATOMS, _FLEXIBLE_KINDS)
             if rest + min_gain * len(plain) / 2 < residual + min_gain * len(parts) / 2:
                 parts, residual = plain, rest
@@ -102,9 +101,8 @@ class MatchingPursuit:
                 barred = (_PACKET, rivals[0][0].kind)
                 without = min(without, self._pursue(target, min_gain, len(parts), barred)[1])
             advantage = (without - residual) / min_gain
-            faint = self._energy(
-                _synthesise(packets, span - centre)
-            ) < _FAINT_PACKET_ENERGY_SHARE * (target @ target)
+            energy = self._energy(_synthesise(packets, span - centre))
+            faint = energy < _FAINT_PACKET_ENERGY_SHARE * (target @ target)
             one_peak = faint and _residual_of_one_peak(target) < residual
         taken = _synthesise(transients, np.arange(len(trace)) - centre)
         clear = self._energy(taken.take(span, mode="clip")) > 3 * _MIN_GAIN_IN_VARIANCES * noise**2
@@ -135,9 +133,8 @@ class MatchingPursuit:
             for kind in barred:
                 gains[self._kinds == kind] = 0
             best = int(gains.argmax())
-            if gains[best] < min_gain * (
-                _LATER_PACKET_GAIN_SHARE if chosen and specs[best].kind == _PACKET else 1
-            ):
+            share = _LATER_PACKET_GAIN_SHARE if chosen and specs[best].kind == _PACKET else 1
+            if gains[best] < min_gain * share:
                 break
             chosen.append(specs[best])
             columns.append(self._whiten(_atom_shapes(specs[best], places)))
@@ -171,7 +168,7 @@ class MatchingPursuit:
     @cached_property
     def _dictionary(self) -> tuple[list[Atom], Array, Array]:
         """Return the atoms with the packets last, their unit vectors, and the packets' sines."""
-        (low, high) = self.band
+        low, high = self.band
         specs = []
         reach = 0.7 * self.half
         for kind, skew, narrowest, widest, ratio, steps in _TRANSIENT_GRID:

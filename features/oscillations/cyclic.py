@@ -43,21 +43,24 @@ patent's. The default adds:
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
-import pandas as pd
 
 from features import quality
 from features.arrays import Array
 from features.compiled import in_parallel
-from features.detection import SearchedPart, Stretch, even_edges, padded_parts
+from features.detection import (
+    SearchedPart,
+    Stretch,
+    even_edges,
+    padded_parts,
+    valid_samples,
+    whole_blocks,
+)
 from features.inputs import (
     Band,
-    as_signals,
     check_at_least,
-    given_settings,
-    supported_band,
 )
 from features.oscillations import boxes, gain, neighbours, nesting, periodicity, table
 from features.oscillations.merging import (
@@ -65,9 +68,8 @@ from features.oscillations.merging import (
     split_finished,
     without_harmonics_by_size,
 )
+from features.oscillations.method import OscillationMethod
 from features.oscillations.spectrogram import BackgroundFit, Spectrogram, spectrogram
-
-_DEFAULT_BAND_HZ = (1.0, 40.0)
 
 _VALUES_AT_ONCE = 2**22
 _PART_SECONDS = 60
@@ -95,12 +97,11 @@ _HUM_SHARE = 0.03
 
 
 @dataclass(frozen=True)
-class CyclicMethod(table.OscillationMethod):
+class CyclicMethod(OscillationMethod):
     """The settings, which `detect_cyclic_oscillations` explains."""
 
     SAMPLES_IN_A_CYCLE: ClassVar = 2.5
     CYCLES: ClassVar = 3
-    PAPER: ClassVar[dict[str, float]] = {}
     NOT_IN_PAPER: ClassVar = ("excess",)
     SWITCHES: ClassVar = (
         "fixed_map",
@@ -110,8 +111,6 @@ class CyclicMethod(table.OscillationMethod):
         "hum_remnants",
     )
 
-    sfreq: float
-    band: Sequence[float]
     threshold: float = 2.0
     agreement: float = 1.0
     regularity: float = 0.3
@@ -135,19 +134,9 @@ class CyclicMethod(table.OscillationMethod):
             check_at_least(name, getattr(self, name), 0)
         check_at_least("min_cycles", self.min_cycles, 2)
 
-    @classmethod
-    def for_signal(
-        cls,
-        sfreq: float,
-        seconds: float,
-        band: Any = None,
-        preset: str = "default",
-        **settings: Any,
-    ) -> Self:
-        band = supported_band(
-            band, _DEFAULT_BAND_HZ, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES
-        )
-        return cls(sfreq, band, **given_settings(cls, preset, settings))
+    @staticmethod
+    def default_band(sfreq: float) -> Band:
+        return 1.0, 40.0
 
     def rows_at_once(self, rows: int) -> int:
         seconds = self._part_seconds + 2 * _MARGIN_CYCLES / self.band[0]
@@ -165,16 +154,14 @@ class CyclicMethod(table.OscillationMethod):
         Each part has its own background. Their margins overlap, so their events are merged.
         """
         sfreq = self.sfreq
-        block = quality.block_length(self.sfreq)
-        margin = int(np.ceil(_MARGIN_CYCLES / self.band[0] * sfreq / block)) * block
+        margin = whole_blocks(_MARGIN_CYCLES / self.band[0] * sfreq, sfreq)
         for stretch in stretches:
             pending = [table.no_events()] * rows
             edges = self.part_edges(rows, stretch.samples)
             for part in padded_parts(stretch, edges, margin, sfreq):
                 finished = []
-                for row, events in enumerate(
-                    self._in_batches(part.signals, part.verdicts, part.floors)
-                ):
+                by_row = self._in_batches(part.signals, part.verdicts, part.floors)
+                for row, events in enumerate(by_row):
                     events[:, table.ONSET] += part.first / sfreq
                     onsets = events[:, table.ONSET]
                     ends = onsets + events[:, table.DURATION]
@@ -206,7 +193,7 @@ class CyclicMethod(table.OscillationMethod):
         if seconds * self.band[1] < self.CYCLES:  # a scrap between two gaps
             return [table.no_events() for _ in signals]
         valid = verdicts == quality.VALID
-        by_sample = None if valid.all() else np.repeat(valid, block, axis=1)[:, : signals.shape[1]]
+        by_sample = None if valid.all() else valid_samples(verdicts, self.sfreq, signals.shape[1])
         tfr = spectrogram(
             signals, self.sfreq, *self._map_band(seconds), by_sample, not self.published
         )
@@ -220,7 +207,8 @@ class CyclicMethod(table.OscillationMethod):
         valid[:, :-1] &= verdicts[:, 1:] == quality.VALID
         blocks = (np.arange(tfr.power.shape[2]) / tfr.rate * self.sfreq // block).astype(int)
         blocks = np.minimum(blocks, valid.shape[1] - 1)
-        usable, owners = valid[:, blocks], np.arange(len(signals))
+        usable = valid[:, blocks]
+        owners = np.arange(len(signals))
         if any(len(floors_by_gain) > 1 for _, floors_by_gain in gains):
             # Each gain of a signal is searched as if it were another signal.
             masks = [
@@ -344,9 +332,9 @@ class CyclicMethod(table.OscillationMethod):
         """
         spans = candidates[:, [boxes.START, boxes.STOP, boxes.CENTRE]]
         measures, harmonics = periodicity.measure_boxes(
-            summed, rate, rows, spans, beside, float(self.min_cycles * self.fitted_edges)
+            summed, rate, rows, spans, beside, float(self.min_cycles if self.fitted_edges else 0)
         )
-        (start, stop, cycles, spacing, irregularity, first, highest, *fitted) = measures.T
+        start, stop, cycles, spacing, irregularity, first, highest, *fitted = measures.T
         hz = spans[:, 2]
         # 1 Hz would admit a harmonic of a slow rhythm, and ask too much of a fast one.
         allowed = self.agreement * np.minimum(np.maximum(1.0, 0.1 * hz), 0.2 * hz)
@@ -387,88 +375,9 @@ def _as_events(
     start: Array, stop: Array, hz: Array, candidates: Array, harmonics: Array, floors: Array
 ) -> Array:
     amplitude, *shape = periodicity.mean_cycles(harmonics)
-    low, high = (
-        np.minimum(candidates[:, boxes.BOTTOM], hz),
-        np.maximum(candidates[:, boxes.TOP], hz),
-    )
+    low = np.minimum(candidates[:, boxes.BOTTOM], hz)
+    high = np.maximum(candidates[:, boxes.TOP], hz)
     no_phases = np.full((len(hz), 2), np.nan)
     return np.column_stack(
         [start, stop - start, hz, low, high, amplitude, amplitude / floors, *shape, no_phases]
     )
-
-
-def detect_cyclic_oscillations(
-    x: Any,
-    sfreq: float,
-    *,
-    band: Band | None = None,
-    channels: Sequence[Any] | None = None,
-    preset: str = "default",
-    threshold: float | None = None,
-    agreement: float | None = None,
-    regularity: float | None = None,
-    min_cycles: float | None = None,
-    excess: float | None = None,
-) -> pd.DataFrame:
-    """Return a row for each burst of rhythm that exceeds the 1/f noise and is no harmonic.
-
-    This is the [cyclic method](methods.md#cyclic-oscillation-detector), CHO. It finds boxes in a
-    time-frequency map, and keeps those at whose frequency the signal repeats.
-
-    Parameters
-    ----------
-    x : array of shape (channels, samples) or (samples,)
-        The signal, in any unit that all channels share. NaN marks what is missing.
-    sfreq
-        The sampling rate in Hz.
-    band
-        The lowest and highest frequency to report, in Hz. It needs 2.5 samples a cycle, and 3
-        cycles in the signal. By default 1 to 40 Hz, narrowed with a warning to what those limits
-        allow.
-    channels
-        Names for the `channel` column, which otherwise holds the row, from 0.
-    preset
-        `default`, or `paper` for the patent's three criteria alone, which take no `excess`.
-    threshold
-        A box encloses power this many SDs above the background's mean. By default 2.
-    agreement
-        By how many Hz the autocorrelation may differ from the box. By default 1. It scales with the
-        frequency above 10 Hz and below 5 Hz.
-    regularity
-        By what fraction the spacing of the autocorrelation's peaks may vary. By default 0.3.
-    min_cycles
-        The fewest cycles of an event. By default 2, which is the least.
-    excess
-        A box's least power above the background, summed over its time. By default 8 at 10 Hz. Each
-        octave above adds 1, and the one below takes 1 away.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The [table of oscillations](formats.md#table-of-oscillations).
-
-    References
-    ----------
-    Cho H, Adamek M, Willie JT, Brunner P (2024). eLife 12:RP91605.
-
-    Washington University (2024). Systems and methods for detection of neurophysiological signal
-    oscillations. Patent application US 2024/0074687.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from features import detect_cyclic_oscillations
-    >>> times = np.arange(2000) / 200
-    >>> x = np.random.default_rng(0).standard_normal(2000)
-    >>> x += 5 * np.sin(2 * np.pi * 10 * times) * (abs(times - 5) < 1)  # 10 Hz from 4 to 6 s
-    >>> events = detect_cyclic_oscillations(x, 200, band=(4, 30))
-    >>> events[["onset", "duration", "frequency"]].round().to_numpy().tolist()
-    [[4.0, 2.0, 10.0]]
-    """
-    signals, names = as_signals(x, sfreq, channels)
-    seconds = signals.shape[1] / sfreq
-    settings = {"threshold": threshold, "agreement": agreement, "regularity": regularity}
-    method = CyclicMethod.for_signal(
-        sfreq, seconds, band, preset, min_cycles=min_cycles, excess=excess, **settings
-    )
-    return method.table(signals, names)

@@ -135,7 +135,7 @@ def fill_values(descriptors: Array) -> Array:
 
 
 def method_named(detector: str) -> Any:
-    """Return a detector's class. They are compiled, so each is imported only when needed."""
+    """Return a detector's class. Each is imported only when needed, as it is slow to load."""
     if detector == "peaks":
         from features.oscillations.peaks import PeakMethod
 
@@ -200,7 +200,7 @@ class Describer:
         count, channels, samples = windows.shape
         method = self.method
         parts, tallies = method.events(windows.reshape(-1, samples))
-        (events, rows) = table.joined(parts)
+        events, rows = table.joined(parts)
         seconds = tallies[:, -1] / method.sfreq
         if tallies[:, :-1].any():
             warn(

@@ -5,7 +5,8 @@ import numpy as np
 from features.arrays import Array
 from features.oscillations import table
 
-_MAX_MERGED_FREQUENCY_RATIO = 1.25
+_MAX_MERGED_RATIO = 1.25
+"""Between two boxes' frequencies."""
 _MAX_MERGED_GAP_SECONDS = 0.5
 """Two boxes with a fault between them are further apart than this."""
 
@@ -22,11 +23,7 @@ def merge_overlapping(events: Array) -> Array:
         for earlier in running:
             if _end(earlier) + min(0.5 / earlier[table.FREQUENCY], _MAX_MERGED_GAP_SECONDS) < onset:
                 done.append(earlier)
-            elif (
-                1 / _MAX_MERGED_FREQUENCY_RATIO
-                < earlier[table.FREQUENCY] / hz
-                < _MAX_MERGED_FREQUENCY_RATIO
-            ):
+            elif 1 / _MAX_MERGED_RATIO < earlier[table.FREQUENCY] / hz < _MAX_MERGED_RATIO:
                 event = _union(earlier, event)
             else:
                 going_on.append(earlier)
@@ -77,10 +74,8 @@ def _union(first: Array, second: Array) -> Array:
     )
     union[table.ONSET] = min(first[table.ONSET], second[table.ONSET])
     union[table.DURATION] = max(_end(first), _end(second)) - union[table.ONSET]
-    union[table.LOW], union[table.HIGH] = (
-        min(first[table.LOW], second[table.LOW]),
-        max(first[table.HIGH], second[table.HIGH]),
-    )
+    union[table.LOW] = min(first[table.LOW], second[table.LOW])
+    union[table.HIGH] = max(first[table.HIGH], second[table.HIGH])
     # Two parts of a signal may both give an event, and then agree on its phase.
     same = union[table.DURATION] < 1.1 * first[table.DURATION]
     union[table.PHASE :] = first[table.PHASE :] if same else np.nan

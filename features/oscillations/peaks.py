@@ -35,26 +35,22 @@ finds is owed to these additions:
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
-import pandas as pd
 
 from features import quality
 from features.arrays import Array
 from features.compiled import in_parallel
-from features.detection import SearchedPart, Stretch, searched, tally, warn_of_faults
+from features.detection import SearchedPart, Stretch, tally
 from features.errors import InputError
 from features.inputs import (
     Band,
-    as_signals,
     check_at_least,
-    given_settings,
-    supported_band,
-    unmasked,
 )
 from features.oscillations import table, trains
 from features.oscillations.levels import LevelSearch
+from features.oscillations.method import OscillationMethod
 from features.oscillations.raw_peaks import RawPeakSearch
 
 _VALUES_AT_ONCE = 2**22
@@ -67,7 +63,7 @@ _MIN_SAMPLES_FOR_THREADS = 2**12
 
 
 @dataclass(frozen=True)
-class PeakMethod(table.OscillationMethod):
+class PeakMethod(OscillationMethod):
     """The settings, which `detect_peak_oscillations` explains."""
 
     SAMPLES_IN_A_CYCLE: ClassVar = 4
@@ -76,8 +72,6 @@ class PeakMethod(table.OscillationMethod):
     NOT_IN_PAPER: ClassVar = ("regularity", "excess")
     SWITCHES: ClassVar = ("fixed_levels", "long_trains", "nesting", "gain_steps")
 
-    sfreq: float
-    band: Sequence[float]
     threshold: float = 0.05
     # In noise, pairs of peaks meet the paper's 5% all the time, and real rhythms jitter by more. So
     # the default is looser in period, and asks for regularity and excess.
@@ -106,18 +100,10 @@ class PeakMethod(table.OscillationMethod):
                 f"tolerance is a fraction, such as 0.4, and cannot be {self.tolerance}."
             )
 
-    @classmethod
-    def for_signal(
-        cls,
-        sfreq: float,
-        seconds: float,
-        band: Any = None,
-        preset: str = "default",
-        **settings: Any,
-    ) -> Self:
-        default = default_band(sfreq)
-        band = supported_band(band, default, sfreq, seconds, cls.SAMPLES_IN_A_CYCLE, cls.CYCLES)
-        return cls(sfreq, band, **given_settings(cls, preset, settings))
+    @staticmethod
+    def default_band(sfreq: float) -> Band:
+        """Search up to 7 samples a cycle, below which widths are coarse, but at least to 100 Hz."""
+        return 1.0, min(max(sfreq / 7, 100.0), 300.0)
 
     def rows_at_once(self, rows: int) -> int:
         return rows
@@ -141,179 +127,6 @@ class PeakMethod(table.OscillationMethod):
                 onset = stretch.onset + first / self.sfreq
                 yield SearchedPart(finished, stream.latest_verdicts, onset, stop - first)
             taken += stretch.samples
-
-
-def detect_peak_oscillations(
-    x: Any,
-    sfreq: float,
-    *,
-    band: Band | None = None,
-    channels: Sequence[Any] | None = None,
-    preset: str = "default",
-    threshold: float | None = None,
-    tolerance: float | None = None,
-    regularity: float | None = None,
-    min_cycles: float | None = None,
-    excess: float | None = None,
-) -> pd.DataFrame:
-    """Return a row for each train of peaks that have about the same period.
-
-    This is the [peak method](methods.md#peak-detector). It is quick, and finds [nested
-    rhythms](methods.md#nested-rhythms), but noise gives tens of short events a minute.
-
-    Parameters
-    ----------
-    x : array of shape (channels, samples) or (samples,)
-        The signal, in any unit that all channels share. NaN marks what is missing.
-    sfreq
-        The sampling rate in Hz.
-    band
-        The lowest and highest frequency to report, in Hz. It needs 4 samples a cycle, and 6 cycles
-        in the signal. By default from 1 Hz to a seventh of the rate, but at least to 100 Hz and at
-        most to 300 Hz, narrowed with a warning to what those limits allow.
-    channels
-        Names for the `channel` column, which otherwise holds the row, from 0.
-    preset
-        `default`, or `paper` for the published method alone, which takes no `regularity` or
-        `excess`.
-    threshold
-        The least height of a peak, as a fraction of the noise floor. By default 0.05, or 0.1 with
-        `paper`.
-    tolerance
-        By what fraction neighbouring peaks' periods may differ. By default 0.4, or 0.05 with
-        `paper`.
-    regularity
-        By what fraction their spacing may differ from that so far. By default 0.25.
-    min_cycles
-        The fewest cycles of an event. By default 3, or 2 with `paper`.
-    excess
-        By how many usual heights an event's peaks must together exceed the usual at their scale. By
-        default 6. Each peak after the sixth adds 0.75.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The [table of oscillations](formats.md#table-of-oscillations).
-
-    References
-    ----------
-    Ma L, Sands T, Khodagholy D, Gelinas J. Time domain-based oscillatory feature extraction for
-    high spatiotemporal resolution neurophysiologic data.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from features import detect_peak_oscillations
-    >>> times = np.arange(2000) / 200
-    >>> x = np.random.default_rng(0).standard_normal(2000)
-    >>> x += 5 * np.sin(2 * np.pi * 10 * times) * (abs(times - 5) < 1)  # 10 Hz from 4 to 6 s
-    >>> longest = detect_peak_oscillations(x, 200, band=(4, 30)).nlargest(1, "duration")
-    >>> longest[["onset", "duration", "frequency"]].round().to_numpy().tolist()
-    [[4.0, 2.0, 10.0]]
-    """
-    signals, names = as_signals(x, sfreq, channels)
-    seconds = signals.shape[1] / sfreq
-    settings = {"threshold": threshold, "tolerance": tolerance, "regularity": regularity}
-    method = PeakMethod.for_signal(
-        sfreq, seconds, band, preset, min_cycles=min_cycles, excess=excess, **settings
-    )
-    return method.table(signals, names)
-
-
-class PeakDetector:
-    """The peak method on samples as they come. However they are cut, the events are the same.
-
-    An event is returned within 0.25 s and about ten of its cycles of its end. With `preset="paper"`
-    that is 0.25 s, two cycles, and one cycle of the band's lower edge. Channels run side by side on
-    all cores, or on `OMP_NUM_THREADS` of them.
-
-    Parameters
-    ----------
-    sfreq
-        The sampling rate in Hz.
-    band, channels
-        As in `detect_peak_oscillations`.
-    **settings
-        Its `preset`, `threshold`, `tolerance`, `regularity`, `min_cycles` and `excess`.
-
-    References
-    ----------
-    Ma L, Sands T, Khodagholy D, Gelinas J. Time domain-based oscillatory feature extraction for
-    high spatiotemporal resolution neurophysiologic data.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import pandas as pd
-    >>> from features import PeakDetector
-    >>> times = np.arange(2000) / 200
-    >>> x = np.random.default_rng(0).standard_normal(2000)
-    >>> x += 5 * np.sin(2 * np.pi * 10 * times) * (abs(times - 5) < 1)  # 10 Hz from 4 to 6 s
-    >>> detector = PeakDetector(200, band=(4, 30))
-    >>> events = pd.concat([*map(detector.process, np.split(x, 20)), detector.flush()])
-    >>> round(events.nlargest(1, "duration")["frequency"].item())
-    10
-    """
-
-    def __init__(
-        self,
-        sfreq: float,
-        *,
-        band: Band | None = None,
-        channels: Sequence[Any] | None = None,
-        **settings: Any,
-    ) -> None:
-        check_at_least("sfreq", sfreq, 1)
-        self._method = PeakMethod.for_signal(sfreq, np.inf, band, **settings)
-        self._names = None if channels is None else list(channels)
-        self._stream: PeakStream | None = None
-
-    def process(self, chunk: Any) -> pd.DataFrame:
-        """Take the next samples, and return the events that are now over.
-
-        Parameters
-        ----------
-        chunk : array of shape (channels, samples) or (samples,)
-            Any number of samples.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A [table of oscillations](formats.md#table-of-oscillations), timed from the first sample
-            that the detector took.
-        """
-        return self._advance(unmasked(chunk).astype(float), last=False)
-
-    def flush(self) -> pd.DataFrame:
-        """End the events that are still open, as at the end of a signal or before a gap.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Those events.
-        """
-        if not self._names:
-            return table.oscillation_table([], [0], np.zeros(1))
-        return self._advance(np.empty((len(self._names), 0)), last=True)
-
-    def _advance(self, chunk: Array, last: bool) -> pd.DataFrame:
-        names = self._names = self._names or list(range(len(chunk)))
-        if chunk.ndim != 2 or len(chunk) != len(names):
-            raise InputError(
-                f"A chunk must be ({len(names)} channels, samples), not {chunk.shape}."
-            )
-        stream = self._stream = self._stream or PeakStream(self._method, len(names))
-        before = stream.tallies
-        events = stream.advance(chunk, last=last)
-        more = stream.tallies - before
-        if ((before == 0) & (more > 0))[:, : quality.VALID].any():
-            warn_of_faults(stream.tallies, self._method.sfreq, names)
-        return table.oscillation_table(events, names, searched(more, self._method.sfreq))
-
-
-def default_band(sfreq: float) -> Band:
-    """Search up to 7 samples a cycle, below which widths are coarse, but at least to 100 Hz."""
-    return 1.0, min(max(sfreq / 7, 100.0), 300.0)
 
 
 class PeakStream:
@@ -356,11 +169,9 @@ class PeakStream:
             return self._channels[row].advance(signals[row, :whole], known_faults[row], last)
 
         rows = range(len(signals))
-        return (
-            in_parallel(advance, rows)
-            if whole > _MIN_SAMPLES_FOR_THREADS
-            else list(map(advance, rows))
-        )
+        if whole > _MIN_SAMPLES_FOR_THREADS:
+            return in_parallel(advance, rows)
+        return list(map(advance, rows))
 
 
 class _Channel:
@@ -374,7 +185,8 @@ class _Channel:
         self._taken = 0
         self.verdicts: list[Array] = []
         self.tally = np.zeros(quality.VALID + 1, dtype=int)
-        self.single_peaks = np.zeros((len(PERIOD_BINS) - 1) * count_peaks)
+        self.single_peaks = np.zeros(len(PERIOD_BINS) - 1)
+        self._count_peaks = count_peaks
 
     def advance(self, signal: Array, known_faults: Array, last: bool) -> Array:
         block = self._block
@@ -409,7 +221,7 @@ class _Channel:
 
     def _in_band(self, events: Array, began: int) -> Array:
         """Also count the single peaks, and put the events on the stream's clock."""
-        if len(self.single_peaks):
+        if self._count_peaks:
             self.single_peaks += np.histogram(1 / self._search.periods, PERIOD_BINS)[0]
         events[:, table.ONSET] += began / self._method.sfreq
         (low, high), hz = self._method.band, events[:, table.FREQUENCY]
@@ -429,7 +241,7 @@ def _search_for(method: PeakMethod) -> LevelSearch | RawPeakSearch:
         bool(method.long_trains),
     )
     # The default's levels are always searched, so that a band only selects among the events.
-    (low, high), (slowest, fastest) = method.band, default_band(sfreq)
+    (low, high), (slowest, fastest) = method.band, method.default_band(sfreq)
     fastest = min(fastest, sfreq / method.SAMPLES_IN_A_CYCLE) if method.fixed_levels else fastest
     band = min(low, slowest), max(high, fastest)
     return LevelSearch(sfreq, band, threshold, rules, method.nesting, method.gain_steps)

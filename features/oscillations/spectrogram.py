@@ -32,9 +32,6 @@ class BackgroundFit(NamedTuple):
     """Whether two lasting rhythms side by side are told from such a knee."""
 
 
-_DEFAULT_FIT = BackgroundFit()
-
-
 @dataclass(frozen=True, eq=False)
 class Spectrogram:
     power: Array
@@ -72,7 +69,8 @@ def spectrogram(
     )
     freqs, bins, wavelets, summing = _filters(length, float(sfreq), low, high)
     spectrum = fft.rfft(steps, length)
-    width, limit = max(0.3, 2 * sfreq / signals.shape[1]), _TRACE_SAMPLES_PER_CYCLE * high / 2
+    width = max(0.3, 2 * sfreq / signals.shape[1])
+    limit = _TRACE_SAMPLES_PER_CYCLE * high / 2
     hum = _remove_line_noise(spectrum, sfreq / length, width, limit if remove_hum else 0)
     waves = spectrum.take(bins, axis=1)  # Plain indexing would interleave the signals in memory.
     waves *= wavelets
@@ -127,7 +125,7 @@ def _filters(length: int, sfreq: float, low: float, high: float) -> tuple[Array,
     return freqs, bins, wavelets.astype(np.complex64), kept.astype(np.complex64)
 
 
-def background(power: Array, valid: Array, fit: BackgroundFit = _DEFAULT_FIT) -> Array:
+def background(power: Array, valid: Array, fit: BackgroundFit) -> Array:
     """Return (signals, freqs): the mean power of the 1/f noise, from the `valid` times.
 
     Each row's median passes over bursts, and a robust line through them over lasting rhythms.

@@ -1,4 +1,4 @@
-"""The table of oscillations that both detectors give, and their search of an array.
+"""The table of oscillations that both detectors give.
 
 Format: Table of oscillations
 -----------------------------
@@ -36,7 +36,7 @@ import numpy as np
 import pandas as pd
 
 from features.arrays import Array
-from features.detection import Detector, SignalSearch, event_table
+from features.detection import event_table
 
 MEASURED = (
     "onset",
@@ -96,26 +96,3 @@ def oscillation_table(
     table = event_table(measures_of(events), rows, channels, "oscillation")
     table.attrs = {"searched": dict(zip(channels, searched.tolist(), strict=True))}
     return table
-
-
-class OscillationMethod:
-    """A detector whose parts hold, for each row, an array of events with the `MEASURED` columns."""
-
-    def events(self: Detector[list[Array]], signals: Array) -> tuple[list[Array], Array]:
-        """Return the events and the tally of each of the rows of a whole signal."""
-        search = SignalSearch.of_array(self, signals, range(len(signals)))
-        return _by_row(search), search.tallies
-
-    def table(self: Detector[list[Array]], signals: Array, names: Sequence[Any]) -> pd.DataFrame:
-        search = SignalSearch.of_array(self, signals, names)
-        events = _by_row(search)
-        search.warn_of_faults()
-        return oscillation_table(events, names, search.seconds)
-
-
-def _by_row(search: SignalSearch[list[Array]]) -> list[Array]:
-    by_row: list[list[Array]] = [[] for _ in search.tallies]
-    for rows, part in search:
-        for row, events in zip(rows, part.events, strict=True):
-            by_row[row].append(events)
-    return list(map(np.concatenate, by_row))

@@ -197,8 +197,8 @@ class Adaptive:
             size = min(self._until_update, len(valid) - done)
             end = self.span - 1 + done + size
             estimates.append(self._filter(x[end - size - self._length + 1 : end], valid))
-            done = done + size
-            self._until_update = self._until_update - size
+            done += size
+            self._until_update -= size
             if not self._until_update:
                 self._until_update = self._block
                 if valid[done - 1] >= self._segment_length:

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, signal
 
 from features.arrays import Array
+from features.spans import true_runs
 
 # The filter's length in reciprocal bandwidths, and the rate of its output in bandwidths.
 _FILTER_LENGTH = 8.0
@@ -127,19 +128,17 @@ def find_bursts(course: AnalyticSignal, threshold: float) -> Bursts:
     envelope = np.abs(course.values).astype(float)
     times = course.times
     envelope[1:][np.diff(times) > 1.5 * course.step] = np.nan
-    edges = np.diff(envelope > threshold, prepend=False, append=False)
-    first, stop = np.flatnonzero(edges).reshape(-1, 2).T
+    first, stop = true_runs(envelope > threshold).T
     known = np.r_[False, np.isfinite(envelope), False]
     whole = known[first] & known[stop + 1]
-    first = first[whole]
-    stop = stop[whole]
+    first, stop = first[whole], stop[whole]
 
     def crossing(after: Array) -> Array:
         share = (envelope[after] - threshold) / (envelope[after] - envelope[after - 1])
         return np.asarray(times[after] - share * course.step)
 
     onsets = crossing(first)
-    durations = crossing(stop) - crossing(first)
+    durations = crossing(stop) - onsets
     peaks = np.array([envelope[begin:end].max() for begin, end in zip(first, stop, strict=True)])
     lasting = durations * course.centre >= 1
     return Bursts(onsets[lasting], durations[lasting], peaks[lasting])

@@ -143,7 +143,7 @@ class RhythmTracker:
         Parameters
         ----------
         x : array of shape (channels, samples) or (samples,)
-            A baseline: 20 s or more for 8 to 12 Hz, and longer for a narrower band. A fit to a
+            A baseline: 30 s or more for 8 to 12 Hz, and longer for a narrower band. A fit to a
             single channel serves any number of them.
 
         Returns

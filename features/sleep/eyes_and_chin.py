@@ -53,8 +53,8 @@ class EyeAndChinMeasures:
 
     @property
     def description(self) -> str:
-        kinds = ["eye movements"] * bool(self.eyes) + ["the chin's tone"] * bool(self.chin)
-        return " and ".join(kinds)
+        kinds = {"eye movements": self.eyes, "the chin's tone": self.chin}
+        return " and ".join(name for name, rows in kinds.items() if rows)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -76,8 +76,8 @@ class EyeAndChinMeasures:
         return cached(of_windows, key, windows)
 
     def axis_labels(self, samples: int) -> dict[str, list[str]]:
-        of_eyes = _OF_EYES * bool(self.eyes) + _OF_BOTH_EYES * (len(self.eyes) > 1)
-        return {"measure": [*of_eyes, *_OF_CHIN * bool(self.chin)]}
+        groups = ((_OF_EYES, self.eyes), (_OF_BOTH_EYES, self.eyes[1:]), (_OF_CHIN, self.chin))
+        return {"measure": [name for names, rows in groups if rows for name in names]}
 
     def fits(self, windows: WindowFormat) -> bool:
         return windows.samples >= MIN_SECONDS * self.sfreq and self.max_frequency <= self.sfreq / 2

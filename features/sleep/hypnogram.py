@@ -119,18 +119,10 @@ class Hypnogram:
         inside = np.isin(self.stages, list(stages))
         return [*map(tuple, self.edges[true_runs(inside)].tolist())]
 
-    def minutes(self, within: Iterable[tuple[float, float]] | None = None) -> dict[str, float]:
-        """Return the minutes in each stage that occurs, and last the unscored ones under "".
-
-        `within` limits the count to some (start, end) stretches, which must not overlap.
-        """
-        spans = np.reshape(self.edges[[0, -1]] if within is None else list(within), (-1, 2))
-        minutes = {}
-        for stage in self.present:
-            elapsed = np.append(0, np.cumsum(self.durations * (self.stages == stage)))
-            minutes[stage] = float(np.diff(np.interp(spans, self.edges, elapsed)).sum()) / 60
-        unscored = float(np.diff(spans).sum()) / 60 - sum(minutes.values())
-        return minutes | {UNSCORED: max(round(unscored, 9), 0.0)}
+    def minutes(self) -> dict[str, float]:
+        """Return the minutes in each stage that occurs, and last the unscored ones under ""."""
+        stages = [*self.present, UNSCORED]
+        return {stage: float(self.durations[self.stages == stage].sum()) / 60 for stage in stages}
 
     def between(self, start: float, stop: float) -> Self:
         """Return it from `start` to `stop` seconds: cut short, or filled with unscored time."""

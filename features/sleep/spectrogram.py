@@ -32,7 +32,8 @@ def night_spectrogram(
     """
     shortest, longest = _COLUMN_SECONDS
     count = int(np.clip((stop - start) // shortest, 1, _MAX_COLUMNS))
-    edges, length = np.linspace(start, stop, count + 1), max(round(_SEGMENT_SECONDS * sfreq), 4)
+    edges = np.linspace(start, stop, count + 1)
+    length = max(round(_SEGMENT_SECONDS * sfreq), 4)
     freqs = np.fft.rfftfreq(length, 1 / sfreq)
     kept = (freqs > 0) & (freqs <= _HIGHEST_HZ)
     decibels = np.full((count, kept.sum()), np.nan)

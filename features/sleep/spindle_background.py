@@ -28,7 +28,7 @@ _PRIOR_DB = 2.0
 """The weight that each frequency has before any spindle is seen: that of one faint spindle."""
 
 
-class Background(NamedTuple):
+class SpindleBackground(NamedTuple):
     """All in dB."""
 
     baselines: Array
@@ -60,7 +60,7 @@ class BackgroundTally:
         peaks, strongest, scores = frames.peaks()
         np.add.at(self._bursts, (strongest[wanted[peaks]], _bins(scores[wanted[peaks]])), 1)
 
-    def background(self) -> Background | None:
+    def background(self) -> SpindleBackground | None:
         """Return None if there was too little signal. It does not depend on the threshold."""
         method = self._method
         if self._scores.sum() * method.frame_seconds < MIN_SECONDS:
@@ -76,7 +76,7 @@ class BackgroundTally:
         baselines = baseline + method.frequency_weight * rarity
         if method.band[1] > _ALPHA_HZ[1]:  # A lower band asks for slow spindles alone.
             baselines += method.alpha_weight * (_ALPHA_HZ[1] - method.frequencies.clip(*_ALPHA_HZ))
-        return Background(baselines, _median(self._sigma))
+        return SpindleBackground(baselines, _median(self._sigma))
 
     def _frequency_shares(self, weights: Array) -> Array:
         """Return how usual spindles are at each frequency, from 0 to 1 at the most usual.

@@ -27,8 +27,8 @@ from features.sleep.hypnogram import STAGES, Hypnogram, stages_meeting
 from features.sleep.spindle_background import (
     CLEARANCE_SECONDS,
     MIN_SECONDS,
-    Background,
     BackgroundTally,
+    SpindleBackground,
 )
 from features.sleep.spindle_measures import MEASURED, SLOW_REACH_SECONDS, measure, measures_of
 from features.sleep.spindle_scores import Frames, SpindleMethod, decibels
@@ -76,8 +76,8 @@ def detect_spindles(
     sfreq
         The sampling rate in Hz, which is 48 or more.
     hypnogram
-        A `Hypnogram`, or W, N1, N2, N3 or REM for every 30 s. With none, all the signal is searched
-        and is the background, so give sleep alone.
+        W, N1, N2, N3 or REM for every 30 s, or a `features.sleep.hypnogram.Hypnogram`. With none,
+        all the signal is searched and is the background, so give sleep alone.
     stages
         Those in which spindles may begin, and which give the background. By default N2 and N3.
     band
@@ -134,7 +134,8 @@ def _checked_hypnogram(hypnogram: Hypnogram | Sequence[str], seconds: float) -> 
     if scored.edges[-1] > seconds + 60:
         raise InputError(
             f"The hypnogram has {len(hypnogram)} stages, but x holds {seconds / 30:.0f} epochs of "
-            "30 s. For another length, give Hypnogram.from_epochs(stages, seconds)."
+            "30 s. For another length, give features.sleep.hypnogram.Hypnogram.from_epochs(stages, "
+            "seconds)."
         )
     return scored
 
@@ -156,13 +157,14 @@ def search_array(
     signals: Array,
     names: Sequence[Any],
     includes: Includes = np.isfinite,
-    part_seconds: float = _PART_SECONDS,
 ) -> pd.DataFrame:
     """Return the table of `detect_spindles` for (channels, samples)."""
-    reader, block = FrameReader(method, part_seconds), quality.block_length(method.sfreq)
+    reader = FrameReader(method)
+    block = quality.block_length(method.sfreq)
     backgrounds = backgrounds_of(SignalSearch.of_array(reader, signals, names), includes)
     search = SignalSearch.of_array(reader, signals, names)
-    found, found_rows = [np.empty((0, len(MEASURED)))], []
+    found = [np.empty((0, len(MEASURED)))]
+    found_rows: list[int] = []
     seconds = np.zeros(len(names))
     for rows, part in search:
         firsts = np.arange(0, part.samples, block)
@@ -186,7 +188,6 @@ class FrameReader:
     """The `Detector` of both passes. In place of events, a part has each row's `Frames`."""
 
     method: SpindleMethod
-    part_seconds: float = _PART_SECONDS
 
     @property
     def sfreq(self) -> float:
@@ -196,25 +197,23 @@ class FrameReader:
         return min(rows, max(int(_MAX_VALUES / _MIN_PART_SECONDS / self.sfreq), 1))
 
     def part_edges(self, rows: int, samples: int) -> list[int]:
-        size = min(self.part_seconds * self.sfreq, _MAX_VALUES / rows)
+        size = min(_PART_SECONDS * self.sfreq, _MAX_VALUES / rows)
         return even_edges(samples, int(np.ceil(samples / size)), self.sfreq)
 
     def in_parts(
         self, stretches: Sequence[Stretch], rows: int
     ) -> Iterator[SearchedPart[Iterator[Frames]]]:
-        block = quality.block_length(self.sfreq)
         reach = 2 * self.method.max_duration + SLOW_REACH_SECONDS + 1
-        margin = int(np.ceil(reach * self.sfreq / block)) * block
         for stretch in stretches:
             edges = self.part_edges(rows, stretch.samples)
-            for part in padded_parts(stretch, edges, margin, self.sfreq):
+            for part in padded_parts(stretch, edges, reach * self.sfreq, self.sfreq):
                 yield part.result(self._frames(part, stretch.onset), stretch, self.sfreq)
 
     def _frames(self, part: PaddedPart, onset: float) -> Iterator[Frames]:
         return (Frames(self.method, part, row, onset) for row in range(len(part.signals)))
 
 
-def backgrounds_of(parts: Parts, includes: Includes) -> dict[int, Background | None]:
+def backgrounds_of(parts: Parts, includes: Includes) -> dict[int, SpindleBackground | None]:
     """Return each row's background in the wanted stages, or None if it has too little signal."""
     tallies: dict[int, BackgroundTally] = {}
     for rows, part in parts:
@@ -226,10 +225,11 @@ def backgrounds_of(parts: Parts, includes: Includes) -> dict[int, Background | N
 
 
 def find_spindles(
-    frames: Frames, background: Background | None, includes: Includes, threshold: float
+    frames: Frames, background: SpindleBackground | None, includes: Includes, threshold: float
 ) -> Array:
     """Return (spindles, `MEASURED`): those that begin in this part, and in a wanted stage."""
-    method, nothing = frames.method, np.empty((0, len(MEASURED)))
+    method = frames.method
+    nothing = np.empty((0, len(MEASURED)))
     if background is None or not (frames.valid & includes(frames.times)).any():
         return nothing
     peaks, strongest, scores = frames.peaks()

@@ -186,10 +186,8 @@ class Subject:
         return safe_ratio(passed[:-1], expected[:-1])
 
     def posterior(self, prior: Array, noise: float) -> SourceFilters:
-        passed = project_gain(self._inverse(prior, noise), self.head.topographies).transpose(
-            1, 2, 0
-        )
-        weights = passed * prior[:, None, None] * self._unit
+        passed = project_gain(self._inverse(prior, noise), self.head.topographies)
+        weights = passed.transpose(1, 2, 0) * prior[:, None, None] * self._unit
         return self.head.filters(weights, self.covariance)
 
 
@@ -216,9 +214,8 @@ def fit_group(subjects: list[Subject], positions: Array | None, spread: float) -
         expected = expected[:, :-1]
         shared *= safe_ratio(passed.sum(axis=0) @ regions, expected.sum(axis=0) @ regions)
         individual *= safe_ratio(passed, expected)
-        background *= safe_ratio(np.vecdot(passed, background), np.vecdot(expected, background))[
-            :, None
-        ]
+        growth = safe_ratio(np.vecdot(passed, background), np.vecdot(expected, background))
+        background *= growth[:, np.newaxis]
 
     priors = regions @ shared + individual + background
     filters = list(map(Subject.posterior, subjects, priors, noise))

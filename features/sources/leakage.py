@@ -58,9 +58,8 @@ def leakage_subspace(gain: Array) -> tuple[Array, Array]:
         energies, mixtures = principal_axes(columns.T @ columns)
         axes = columns @ np.ascontiguousarray(mixtures)
     significant = energies > 1e3 * np.finfo(gain.dtype).eps * energies[0]
-    return energies[significant], axes[:, significant] / np.linalg.norm(
-        axes[:, significant], axis=0
-    )
+    axes = axes[:, significant]
+    return energies[significant], axes / np.linalg.norm(axes, axis=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -227,19 +227,7 @@ def networks_in_trials(
         return [], np.zeros(resamples)
 
     thinned = _farthest_point_sample(positions)
-    among = np.union1d(thinned, [pair.sources for pair in pairs])
-    rng = np.random.default_rng(0)
-    by_half = []
-    chance = np.zeros(resamples)
-    for resample in track(range(resamples)):
-        half = rng.permutation(len(trials))[: len(trials) // 2]
-        half_spectrum = spectra[half].mean(axis=0, dtype=complex)
-        by_half.append(
-            np.array([pair.sources for pair in candidate_pairs(scan, half_spectrum, count, among)])
-        )
-        # A half departs from the whole by as much as the whole does from the truth.
-        noise = (half_spectrum - mean) * np.sqrt(len(half) / (len(trials) - len(half)))
-        chance[resample] = _best_energy(scan, scan.whitener @ noise @ scan.whitener.T, thinned)
+    by_half, chance = _half_samples(scan, spectra, pairs, count, thinned, track(range(resamples)))
     # A search of all sources finds more in noise than one of fewer. So a pair is tested with no
     # more energy than the data give in the very search that the noise had.
     tested = _best_energy(scan, scan.whitened(mean), thinned)
@@ -285,6 +273,30 @@ def networks_in_trials(
             )
         )
     return networks, pairs[0].match * np.sqrt(chance / pairs[0].energy)
+
+
+def _half_samples(
+    scan: PairScan,
+    spectra: Array,
+    pairs: list[Pair],
+    count: int,
+    thinned: Array,
+    resamples: Iterable[int],
+) -> tuple[list[Array], Array]:
+    """Return the pairs that each random half of the trials gives, and its best energy in noise."""
+    mean = spectra.mean(axis=0, dtype=complex)
+    among = np.union1d(thinned, [pair.sources for pair in pairs])
+    rng = np.random.default_rng(0)
+    by_half, chance = [], []
+    for _ in resamples:
+        half = rng.permutation(len(spectra))[: len(spectra) // 2]
+        half_spectrum = spectra[half].mean(axis=0, dtype=complex)
+        half_pairs = candidate_pairs(scan, half_spectrum, count, among)
+        by_half.append(np.array([pair.sources for pair in half_pairs]))
+        # A half departs from the whole by as much as the whole does from the truth.
+        noise = (half_spectrum - mean) * np.sqrt(len(half) / (len(spectra) - len(half)))
+        chance.append(_best_energy(scan, scan.whitener @ noise @ scan.whitener.T, thinned))
+    return by_half, np.array(chance)
 
 
 def published_networks(

@@ -172,10 +172,8 @@ class PairScan:
                 *((source, j) for source in near_i.tolist()),
                 *((i, source) for source in near_j.tolist()),
             ]
-            fresh = {(min(step), max(step)) for step in steps if step[0] != step[1]} - {
-                (i, j),
-                *taken,
-            }
+            fresh = {(min(step), max(step)) for step in steps if step[0] != step[1]}
+            fresh -= {(i, j), *taken}
             first, second = np.transpose([(i, j), *sorted(fresh)])
             energies, balances, fields = self._score(residual, first, second)
             best = int(energies.argmax())

@@ -42,8 +42,8 @@ def numerical_rank(values: Array) -> int:
 
 def virtual_sensors(
     gain: Array,
-    matrix: Array | None = None,
-    share: float = 0.99,
+    matrix: Array | None,
+    share: float,
     max_sensors: int = 60,
     whitened: bool = False,
 ) -> Array:
@@ -87,7 +87,7 @@ def project_gain(sensors: Array, gain: Array) -> Array:
     return np.tensordot(sensors, gain, 1)
 
 
-def principal_orientations(gain: Array, max_orientations: int = 3) -> tuple[Array, Array]:
+def principal_orientations(gain: Array) -> tuple[Array, Array]:
     """Turn each source to its principal orientations, strongest first, and drop the silent ones.
 
     Return the new gain, whose columns at each source are orthogonal, and the (sources, old, new)
@@ -105,7 +105,7 @@ def principal_orientations(gain: Array, max_orientations: int = 3) -> tuple[Arra
         if len(audible)
         else 1
     )
-    axes = axes[..., : min(count, max_orientations)]
+    axes = axes[..., :count]
     axes = axes * np.where(np.cos(np.arange(gain.shape[2])) @ axes < 0, -1, 1)[:, np.newaxis]
     return np.ascontiguousarray((by_source @ axes).transpose(1, 0, 2)), axes
 

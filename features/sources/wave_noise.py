@@ -69,7 +69,9 @@ class SpikeWindow:
 
 
 @dataclass(frozen=True)
-class Background:
+class NoiseWhitening:
+    """What makes the background between spikes white, over sensors and over frequency."""
+
     whitener: Array
     """(virtual sensors, channels)"""
     colour: Array

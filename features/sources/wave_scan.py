@@ -24,7 +24,7 @@ from features.sources.wave_basis import (
     directed,
     fit_waves,
 )
-from features.sources.wave_noise import LOCAL_SENSORS, Background, SpikeWindow
+from features.sources.wave_noise import LOCAL_SENSORS, NoiseWhitening, SpikeWindow
 
 _FINE_SPACING_METRES = 0.004
 _MAX_SPACING_METRES = 0.007
@@ -158,15 +158,15 @@ class WaveFitter:
         self.window = window
         self._duration = settings.duration
         self._speeds = settings.speed_grid
-        self._background = Background.of(gain, background)
-        whitened = self._background.whitener @ gain
+        self._whitening = NoiseWhitening.of(gain, background)
+        whitened = self._whitening.whitener @ gain
         self._scale = float(np.linalg.norm(whitened, axis=0).mean())
         self._gain = (whitened / self._scale).astype(np.float32)
         self._fields = patch_fields(self._gain, mesh)
 
     def fit(self, spectra: Array) -> SpikeFit:
         """`spectra` is (channels, freqs), from `SpikeWindow.spectra`."""
-        data = self._background.whitened(spectra)
+        data = self._whitening.whitened(spectra)
         # With next to no noise, as in a simulation, single precision would overflow.
         excess = max(float(np.linalg.norm(data)) / _MAX_DATA_NORM, 1.0)
         emphasis = _wiener_weights(data / excess)
@@ -186,7 +186,7 @@ class WaveFitter:
 
         freqs = self.window.freqs
         lags = delays(self._duration)
-        colour = self._background.colour
+        colour = self._whitening.colour
         wave, static = (
             fit_waves(*basis.products(data, freqs, model_lags), freqs, colour / emphasis)
             for model_lags in (lags, 0 * lags)

@@ -112,13 +112,15 @@ def measure_windows(
     pairs : the indices of two channels under each name, which gives `theta coherence NAME`.
     stop_bands : the bands that preprocessing has removed, in Hz.
     """
-    (count, rows, samples), pairs = windows.shape, pairs or {}
+    count, rows, samples = windows.shape
+    pairs = pairs or {}
     welch = _welch_for(sfreq, samples, bands, stop_bands)
     coupling = coupling_for(sfreq, samples, bands, stop_bands)
     first, second = np.array([*pairs.values()], dtype=int).reshape(-1, 2).T
     segments = count * len(welch.starts)
     powers = np.zeros((BLOCKS, rows, len(welch.freqs)))
-    cross, histograms = np.zeros((BLOCKS, len(pairs), len(welch.freqs)), complex), np.zeros(1)
+    cross = np.zeros((BLOCKS, len(pairs), len(welch.freqs)), complex)
+    histograms = np.zeros(1)
     for span in batches(windows):
         batch = windows[span]
         amplitudes = np.concatenate(welch.amplitudes(batch).swapaxes(1, 2))

@@ -60,10 +60,8 @@ class Welch:
         """Marks the frequencies that neither the mains nor a filter has changed."""
         intact = ~near_mains(self.freqs, _MAINS_REACH_HZ)
         for low, high in self.stop_bands:
-            below, above = (
-                low - _STOP_SKIRT * min(low, high - low),
-                high + _STOP_SKIRT * (high - low),
-            )
+            below = low - _STOP_SKIRT * min(low, high - low)
+            above = high + _STOP_SKIRT * (high - low)
             intact &= (self.freqs < below) | (self.freqs > above)
         return intact
 

@@ -103,9 +103,8 @@ def _represent(frames: Array, sfreq: float, kind: str, size: int) -> Array:
     if kind == "mfcc":
         return fft.dct(_log_mel(frames, sfreq, SIZES["mel"]), norm="ortho")[:, :size]
     autocorrelation = fft.irfft(np.abs(fft.rfft(frames, 2 * frames.shape[1])) ** 2)[:, : size + 1]
-    autocorrelation[:, 0] = (
-        autocorrelation[:, 0] * (1 + 1e-9) + POWER_FLOOR
-    )  # stable for a pure tone
+    # A little more at lag 0 keeps the recursion stable for a pure tone.
+    autocorrelation[:, 0] = autocorrelation[:, 0] * (1 + 1e-9) + POWER_FLOOR
     coefficients, reflections = _levinson(autocorrelation)
     if kind == "lsf":
         return _line_spectral_frequencies(coefficients) * sfreq / (2 * np.pi)

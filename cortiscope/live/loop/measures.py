@@ -54,7 +54,8 @@ from features.detection import Stretch
 from features.epilepsy.artefacts import Hum
 from features.epilepsy.backgrounds import BackgroundLog, warn_of_quiet
 from features.epilepsy.candidates import candidates, envelope_level
-from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, HfoEvent, HfoMethod
+from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, HfoMethod
+from features.epilepsy.hfo_events import HfoEvent
 from features.epilepsy.search import Findings, Method, PartwiseDetector, shifted
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError

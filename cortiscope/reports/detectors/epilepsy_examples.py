@@ -13,6 +13,7 @@ from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, 
 from cortiscope.reports.parts.page import Picture, Section
 from features import quality
 from features.arrays import Array
+from features.detection import valid_samples
 from features.epilepsy.candidates import Candidate, Wavelets, analytic
 from features.epilepsy.contours import contour_levels
 from features.epilepsy.hfo import HfoMethod
@@ -72,11 +73,8 @@ def _example(findings: EpilepsyFindings, event: Any, title: str) -> _EventExampl
     centre, reach = round((peak - segment.onset) * sfreq), round(_CONTEXT_SECONDS * sfreq)
     first, stop = max(centre - reach, 0), min(centre + reach, segment.stop - segment.first)
     (x,), given = signal.read(segment, first, stop)
-    block = quality.block_length(sfreq)
     verdicts = quality.block_faults(x[np.newaxis], sfreq, given)[0][0]
-    valid = np.repeat(verdicts == quality.VALID, block)[: len(x)] | (
-        np.arange(len(x)) == centre - first
-    )
+    valid = valid_samples(verdicts, sfreq, len(x)) | (np.arange(len(x)) == centre - first)
     x, centre = np.nan_to_num(x, nan=np.nanmedian(x)), centre - first
     span = (event["onset"] - peak, event["onset"] + event["duration"] - peak)
 

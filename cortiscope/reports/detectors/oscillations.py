@@ -23,7 +23,7 @@ from cortiscope.reports.parts.page import Fact, Section, configuration
 from features import quality
 from features.arrays import Array, evenly
 from features.oscillations.descriptors import OVERALL, bands_within
-from features.oscillations.peaks import PERIOD_BINS, PeakMethod, PeakStream, default_band
+from features.oscillations.peaks import PERIOD_BINS, PeakMethod, PeakStream
 from features.oscillations.spectrogram import spectrogram
 
 _MAX_EXAMPLES = 6
@@ -132,7 +132,7 @@ def _single_peaks(detection: Detection) -> list[Section]:
     sfreq = method.sfreq
     size, block = min(round(_PROBE_SECONDS * sfreq), length), quality.block_length(sfreq)
     low = max(min(method.band[0], 1.0), PeakMethod.CYCLES * sfreq / size)
-    high = min(max(method.band[1], default_band(sfreq)[1]), sfreq / 4)
+    high = min(max(method.band[1], method.default_band(sfreq)[1]), sfreq / 4)
     if high < 2 * low:
         return []
     if not isinstance(method, PeakMethod):

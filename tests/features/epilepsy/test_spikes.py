@@ -330,8 +330,8 @@ def test_a_field_that_is_not_the_components_has_a_low_correlation(rng):
     courses = rng.normal(size=(2, 20))
     field = patterns[:, :2] @ courses
 
-    assert subspace_correlation(field, patterns[:, 0]) == pytest.approx(1)
-    assert subspace_correlation(field, patterns[:, 2]) == pytest.approx(0)
+    assert subspace_correlation(field, patterns[:, 0], 8) == pytest.approx(1)
+    assert subspace_correlation(field, patterns[:, 2], 8) == pytest.approx(0)
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,8 @@ from sklearn.metrics import roc_auc_score
 from cortiscope.studies.simulate.signals import background
 from features.epilepsy import coupling, sites
 from features.epilepsy.coupling import WAVES, SlowWaves
-from features.epilepsy.hfo import add_pathological_probability
 from features.epilepsy.rates import Census, heartbeat_channels
-from features.epilepsy.reference import Reference
+from features.epilepsy.reference import Reference, add_pathological_probability
 from features.epilepsy.sites import HFO_RANGED, Criteria, epileptogenic, memory_related
 from features.errors import InputError
 

@@ -46,7 +46,10 @@ def test_a_lasting_rhythm_does_not_raise_the_background(rng):
         for trace in (x, x + burst(np.arange(x.size) / SFREQ, 0, 60, 10))
     ]
 
-    plain, raised = (spectrogram.background(tfr.power, tfr.power[:, 0] >= 0)[0] for tfr in maps)
+    fit = spectrogram.BackgroundFit()
+    plain, raised = (
+        spectrogram.background(tfr.power, tfr.power[:, 0] >= 0, fit)[0] for tfr in maps
+    )
 
     np.testing.assert_allclose(raised, plain, rtol=0.15)
     assert np.median(plain / maps[0].power[0].mean(axis=1)) == pytest.approx(1, abs=0.1)

@@ -86,7 +86,7 @@ def test_overlapping_windows_count_each_moment_once():
 
     assert night.edges.tolist() == [0, 50, 120, 300, 330]
     assert night.at([-1, 49.9, 50, 200, 329, 330]).tolist() == ["", "W", "N2", "", "REM", ""]
-    assert night.minutes([(20, 80)]) == pytest.approx({"W": 0.5, "N2": 0.5, "REM": 0, "": 0})
+    assert night.between(20, 80).minutes() == pytest.approx({"W": 0.5, "N2": 0.5, "": 0})
 
 
 def test_rounded_epochs_meet_and_contradictions_are_unscored():

@@ -163,11 +163,12 @@ def test_the_rate_hardly_matters(night, sfreq):
 
 
 @pytest.mark.parametrize("sfreq", [200, 173.61])
-def test_parts_and_other_channels_change_nothing(night, sfreq):
+def test_parts_and_other_channels_change_nothing(night, sfreq, monkeypatch):
     signals, method = np.array([night[::-1], night]), SpindleMethod(sfreq, (9, 16))
     whole = search_array(method, signals[1:], ["b"])
 
-    cut = search_array(method, signals, ["a", "b"], part_seconds=17)
+    monkeypatch.setattr("features.sleep.spindles._PART_SECONDS", 17)
+    cut = search_array(method, signals, ["a", "b"])
 
     assert len(whole) > 20
     pd.testing.assert_frame_equal(cut[cut["channel"] == "b"].reset_index(drop=True), whole)

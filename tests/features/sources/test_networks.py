@@ -39,7 +39,7 @@ def pairs(rows):
 @pytest.mark.parametrize("lag", [0, 90, 180])
 @pytest.mark.parametrize("orientations", [1, 3])
 def test_a_pair_is_found_beside_stronger_sources_at_any_lag(rng, lag, orientations):
-    gain = principal_orientations(GAIN, 1)[0] if orientations == 1 else GAIN
+    gain = principal_orientations(GAIN)[0][..., :1] if orientations == 1 else GAIN
     spectrum, truth = planted(rng, [lag], gain)
 
     rows = psiicos(gain, spectrum)
