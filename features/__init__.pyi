@@ -6,8 +6,8 @@ from .epilepsy.hfo import detect_hfo as detect_hfo
 from .epilepsy.networks import seizure_networks as seizure_networks
 from .epilepsy.spikes import detect_spikes as detect_spikes
 from .epilepsy.spread import spike_spread as spike_spread
-from .oscillations.detectors import detect_cyclic_oscillations as detect_cyclic_oscillations
 from .oscillations.detectors import PeakDetector as PeakDetector
+from .oscillations.detectors import detect_cyclic_oscillations as detect_cyclic_oscillations
 from .oscillations.detectors import detect_peak_oscillations as detect_peak_oscillations
 from .oscillations.transformer import OscillationDescriptors as OscillationDescriptors
 from .rhythm.tracker import RhythmTracker as RhythmTracker

@@ -167,7 +167,7 @@ def test_every_kind_of_gain_and_loss_of_rank(rng, kind):
     gain = GAIN.copy()
     loss = np.eye(36)
     if kind in ("fixed", "two"):
-        gain = principal_orientations(gain, max_orientations=1 if kind == "fixed" else 2)[0]
+        gain = principal_orientations(gain)[0][..., : 1 if kind == "fixed" else 2]
     elif kind == "two types":
         gain[::2] *= 1e7
     elif kind == "projected":
