@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from contextlib import ExitStack
 from itertools import combinations
 from pathlib import Path
+from typing import NamedTuple
 
 from cortiscope.cli.options import (
     ResultWriter,
@@ -36,6 +37,15 @@ from features.errors import InputError, collected_warnings
 from features.sleep.hypnogram import Hypnogram
 
 
+class _Paths(NamedTuple):
+    """The files of each kind, by the name of their predictor."""
+
+    reports: dict[str, Path]
+    features: dict[str, Path]
+    sounds: dict[str, Path]
+    episodes: dict[str, Path]
+
+
 def run(arguments: Namespace) -> None:
     refuse_study_options(arguments)
     _check_order([*arguments.predictor, arguments.recording])
@@ -48,24 +58,13 @@ def run(arguments: Namespace) -> None:
             recording = open_recording(arguments.recording, arguments)
             recording = apply_channel_options(recording, arguments)
             calibrate = [open_calibration(path, arguments) for path in arguments.calibrate]
-        reports = _path_for_each(writer.report, [*files])
-        features = _path_for_each(_matrix_path(arguments, "features"), [*files])
-        speaking = [name for name in files if sound_head_of(predictors[name].decoder)]
-        sounds = _path_for_each(_matrix_path(arguments, "spectrogram"), speaking or [*files])
-        episodes = _episode_paths(arguments.episodes, predictors)
         inputs = [*files.values(), *recording_files([recording, *calibrate])]
         with collected_warnings() as of_hypnogram:
             scored = _scored_hypnogram(arguments, predictors, recording)
         if scored:
             inputs.append(user_path(arguments.hypnogram))
             of_files += without_folder(of_hypnogram, str(inputs[-1]))
-        outputs = [*filter(None, [writer.out, *reports.values()])]
-        check_apart([*outputs, *features.values(), *sounds.values(), *episodes.values()], inputs)
-        check_outputs(outputs, inputs, [PREDICTIONS])
-        check_outputs([*features.values()], inputs, [FEATURES])
-        check_outputs([*sounds.values()], inputs, [SPECTROGRAM])
-        for path in episodes.values():
-            check_episode_file(path)
+        reports, features, sounds, episodes = _checked_paths(arguments, writer, predictors, inputs)
         passes = passes_over(
             predictors,
             recording,
@@ -88,7 +87,8 @@ def run(arguments: Namespace) -> None:
         writer.add_summary(summary_of(passes), "Predictions")
         for name, path in episodes.items():
             content = episode_bytes(passes[name].episodes(), path, recording)
-            found, label = passes[name].found, "Episodes"
+            found = passes[name].found
+            label = "Episodes"
             if found and found.episodes.guessed.any() and not arguments.guess:
                 label += " (--guess would add those in unfamiliar signal)"
             writer.write_file(label, path, content)
@@ -98,6 +98,31 @@ def run(arguments: Namespace) -> None:
         for name, path in reports.items():
             page = passes[name].page(predictor_name(name, files[name]), of_files, name in episodes)
             writer.write_page(page, path)
+
+
+def _checked_paths(
+    arguments: Namespace,
+    writer: ResultWriter,
+    predictors: Mapping[str, Predictor],
+    inputs: list[Path],
+) -> _Paths:
+    """Return where each predictor's results go, unless writing there would lose anything."""
+    names = [*predictors]
+    speaking = [name for name in names if sound_head_of(predictors[name].decoder)]
+    paths = _Paths(
+        _path_for_each(writer.report, names),
+        _path_for_each(_matrix_path(arguments, "features"), names),
+        _path_for_each(_matrix_path(arguments, "spectrogram"), speaking or names),
+        _episode_paths(arguments.episodes, predictors),
+    )
+    table = [writer.out] if writer.out else []
+    check_apart([*table, *(path for of_kind in paths for path in of_kind.values())], inputs)
+    check_outputs([*table, *paths.reports.values()], inputs, [PREDICTIONS])
+    check_outputs([*paths.features.values()], inputs, [FEATURES])
+    check_outputs([*paths.sounds.values()], inputs, [SPECTROGRAM])
+    for path in paths.episodes.values():
+        check_episode_file(path)
+    return paths
 
 
 def _check_order(words: list[str]) -> None:
