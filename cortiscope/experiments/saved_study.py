@@ -15,7 +15,8 @@ from mne.io import BaseRaw
 
 from cortiscope.experiments import run_folder
 from cortiscope.experiments.inventory import Inventory
-from cortiscope.io.mne_objects import events_of, is_break, quiet
+from cortiscope.io.labels import is_break
+from cortiscope.io.mne_objects import events_of, quiet
 from cortiscope.io.outputs import write_atomically
 from cortiscope.io.paths import user_path
 from cortiscope.io.tables import column_name
@@ -144,7 +145,9 @@ def _anonymous_copy(recording: Any, annotated: bool) -> Any:
     if (annotations := copy.annotations) is not None:
         annotations.extras = [None] * len(annotations)
         if not annotated:
-            needed = (event.marks_bad_signal or is_break(event) for event in events_of(annotations))
+            needed = (
+                event.marks_bad_signal or is_break(event.label) for event in events_of(annotations)
+            )
             annotations.delete([index for index, kept in enumerate(needed) if not kept])
     return copy
 

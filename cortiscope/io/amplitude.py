@@ -5,11 +5,13 @@ Format: Units
 Times are read in seconds, voltages in µV, and MEG in fT or fT/cm. A unit that you give is `V`,
 `mV`, `uV`, `µV` or `nV`.
 
-A file with no unit is read as µV, with a warning. A typical SD outside 1 to 3000 µV also gets one,
-which names the unit that would fit. A unit that you give replaces a file's own only if the
-amplitudes are implausible in the file's and plausible in yours. That also mends a file whose
-converter took µV for volts. Where no unit mends a file, as for MEG, give a factor in its place:
-`--unit x0.001` multiplies the MEG channels, or if there are none, all voltages.
+A file with no unit is read as µV, with a warning. A typical SD outside 1 to 3000 µV also gets one.
+If it lies ten times beyond that range, the warning names the unit that would fit.
+
+A unit that you give replaces a file's own only if the amplitudes are implausible in the file's and
+plausible in yours. That also mends a file whose converter took µV for volts. Where no unit mends a
+file, as for MEG, give a factor in its place: `--unit x0.001` multiplies the MEG channels, or if
+there are none, all voltages.
 
 A recording, stream or calibration that a predictor reads is compared with each channel's median SD
 in training. In `train`, `evaluate`, `cohort` and `library adapt`, a file is compared with the

@@ -11,7 +11,7 @@ from cortiscope.io.channels import BRAIN_TYPES, MICROVOLT, microvolts_in
 from cortiscope.io.events import read_events, states
 from cortiscope.io.formats.choice import TABLE_ENDINGS, reader_for
 from cortiscope.io.formats.signal_table import holds_signals
-from cortiscope.io.mne_objects import is_break
+from cortiscope.io.labels import is_break
 from cortiscope.io.paths import comparable_name
 from cortiscope.io.recording import Channel, Recording
 from cortiscope.io.tables import read_table
@@ -97,7 +97,7 @@ def with_sidecars(recording: Recording, path: Path, encoding: str | None) -> Rec
     if table := _filled_sidecar(path, "events.tsv", encoding):
         written = read_events(table, lenient=True, encoding=encoding)
         events = [event for event in written if event.label]
-        marks = [event for event in events if event.marks_bad_signal or is_break(event)]
+        marks = [event for event in events if event.marks_bad_signal or is_break(event.label)]
         taken = marks if states(recording.annotations) else events
         recording = replace(recording, annotations=sorted({*recording.annotations, *taken}))
     return recording

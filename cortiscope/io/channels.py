@@ -24,8 +24,10 @@ from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, advise, warn
 
-BRAIN_TYPES = ("eeg", "ecog", "seeg", "dbs", "lfp", "mag", "grad")
+INTRACRANIAL_TYPES = ("ecog", "seeg", "dbs", "lfp")
+BRAIN_TYPES = ("eeg", *INTRACRANIAL_TYPES, "mag", "grad")
 EARS = ("A1", "A2", "M1", "M2")
+MASTOID_BY_EAR = {"A1": "M1", "A2": "M2"}
 
 _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _PREFIX = re.compile(r"^(EEG|ECOG|SEEG|IEEG|DBS|LFP|MEG|POL)[\s_:.-]+(?=\S)")
@@ -62,7 +64,6 @@ def check_channel_count(count: int, recording_name: object) -> None:
 
 
 @lru_cache(_MAX_CHANNELS)
-@lru_cache(4096)
 def electrode(name: str) -> str:
     """Return `FP1` for `EEG Fp1`, `FP1-REF` and `Fp1.` alike, and `FP1-F7` for a pair."""
     bare = _COMMON_REFERENCE.sub("", _PREFIX.sub("", name.upper().strip(" .\0")))
@@ -70,7 +71,7 @@ def electrode(name: str) -> str:
     return "-".join(re.sub(r"\s", "", _PREFIX.sub("", part).strip(".")) for part in parts)
 
 
-@lru_cache(4096)
+@lru_cache(_MAX_CHANNELS)
 def modern_name(name: str) -> str:
     """Return the electrode, with T3 to T6 under their 10-10 names."""
     return "-".join(_OLD_NAMES.get(part, part) for part in electrode(name).split("-"))
@@ -249,11 +250,10 @@ class ChannelIndex:
 
 
 @lru_cache(_MAX_CHANNELS)
-@lru_cache(4096)
 def _modern_pair(name: str) -> str:
     """Return the electrode or pair in today's names, in which the mastoids stand for the ears."""
     first, dash, second = modern_name(spelt_as_pair(name)).partition("-")
-    return first + dash + {"A1": "M1", "A2": "M2"}.get(second, second)
+    return first + dash + MASTOID_BY_EAR.get(second, second)
 
 
 def _without_ear(name: str) -> str:
@@ -287,6 +287,6 @@ def parse_unit(unit: str) -> float:
     factor = float(unit.strip()[1:]) if is_factor(unit) else microvolts_in(unit)
     if factor is None:
         raise InputError(
-            f"The unit {unit!r} is not known. Use V, mV, uV or µV, or a factor such as x1000."
+            f"The unit {unit!r} is not known. Use V, mV, uV, µV or nV, or a factor such as x1000."
         )
     return factor

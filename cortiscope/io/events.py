@@ -11,13 +11,13 @@ from cortiscope.io.event_files.choice import read_event_file
 from cortiscope.io.event_files.shared import EventRequest
 from cortiscope.io.event_files.timed_tables import until_next
 from cortiscope.io.labels import (
+    is_break,
     is_hypnogram,
     is_no_label,
     is_unscored,
     sleep_stage,
     usual_spellings,
 )
-from cortiscope.io.mne_objects import is_break
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.triggers import with_triggers
 
@@ -69,7 +69,7 @@ def states(events: Iterable[Event]) -> list[Event]:
     return sorted(
         event
         for event in events
-        if not (is_no_label(event.label) or is_break(event) or event.marks_bad_signal)
+        if not (is_no_label(event.label) or is_break(event.label) or event.marks_bad_signal)
     )
 
 

@@ -212,7 +212,7 @@ def _named_stages(labels: Collection[str]) -> dict[str, str]:
         }
     if stages and not {"N1", "N2", "light", "NREM", "sleep"} & set(stages.values()):
         numbers = {label: plain_number(label.strip()) for label in labels}
-        depths = ("1", "2", "3", "4", *["0"] * (WAKE not in stages.values()))
+        depths = set("1234" if WAKE in stages.values() else "01234")
         stages |= {label: _NUMBERED[code] for label, code in numbers.items() if code in depths}
     return stages
 

@@ -1,4 +1,4 @@
-"""Labels as people and programs spell them: which are none, which are one, and which are stages."""
+"""Labels as people and programs spell them: which mean nothing, the same, or a sleep stage."""
 
 import re
 import unicodedata
@@ -10,6 +10,13 @@ from itertools import chain
 from cortiscope.io.text import is_number
 
 _NO_LABELS = ("", "n/a", "#n/a", "nan", "<na>")
+# How BrainVision marks a pause or a step, MNE and EEGLAB a join (-99 among numbers), and GDF a
+# break. A marker that has passed through BrainVision has a type before it.
+_BREAK = re.compile(
+    r"(comment/|stimulus/)*"
+    r"(new segment|dc correction|(edge |bad )?boundary|(-99|32766)(\.0)?)(/.*)?",
+    re.IGNORECASE,
+)
 _CONTROL = re.compile(
     r"(wt|\+/\+|control|ctr?l|cntr?l|con|cn|hc|hv|td|healthy|normal|(neuro)?typical"
     r"|sham|placebo|vehicle|veh|saline|dmso|untreated|unaffected|na[iï]ve|rest(ing)?|base ?line"
@@ -37,6 +44,11 @@ _UNSCORED = re.compile(
 def is_no_label(label: str) -> bool:
     """Tell what BIDS, MATLAB, pandas and Excel write for no value. `NA` can be a group's name."""
     return label.strip().lower() in _NO_LABELS
+
+
+def is_break(label: str) -> bool:
+    """Tell an annotation that marks a join in the signal, across which nothing may be filtered."""
+    return _BREAK.fullmatch(label.strip()) is not None
 
 
 def is_control(label: str) -> bool:

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import mne
 import numpy as np
 
-from cortiscope.io.channels import display_name, electrode, is_scalp_montage, modern_name
+from cortiscope.io.channels import (
+    INTRACRANIAL_TYPES,
+    display_name,
+    electrode,
+    is_scalp_montage,
+    modern_name,
+)
 from cortiscope.io.mne_objects import quiet
 from cortiscope.io.recording import Channel
 from decoders.explain.flags import Sensors
@@ -18,7 +24,6 @@ from features.arrays import Array
 _NEAR_EYES = re.compile(r"(FP(Z|\d)|AFP\w+|AF([5-9]|10)|F([7-9]|10)|NZ)H?")
 # Not the ring from P7 to P8, where visual gamma and flicker responses peak.
 _NEAR_MUSCLES = re.compile(r"((FP|AFP|I|N)(Z|\d)|(A?F+T*|T+P?)[78]|[A-Z]+(9|10)|[AM][12])H?")
-_INTRACRANIAL = ("ecog", "seeg", "dbs", "lfp")
 # The columns of an ECoG grid, by its number of contacts.
 _GRID_WIDTHS = {9: 3, 16: 4, 20: 5, 24: 6, 25: 5, 32: 8, 36: 6, 48: 8, 64: 8, 128: 16, 256: 16}
 _MIN_MAP_CHANNELS = 4
@@ -114,7 +119,7 @@ def _is_pair(name: str) -> bool:
 
 
 def _on_scalp(channels: Sequence[Channel], names: Sequence[str]) -> bool:
-    intracranial = any(channel.type in _INTRACRANIAL for channel in channels)
+    intracranial = any(channel.type in INTRACRANIAL_TYPES for channel in channels)
     return not intracranial and is_scalp_montage(names)
 
 
@@ -136,8 +141,8 @@ def _by_position(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLa
     """Place one type of sensor by the file's positions, unless several share a position."""
     kinds = [channel.type for channel in channels]
     kind = "mag" if "mag" in kinds else max(kinds, key=kinds.count)
-    intracranial = kind in _INTRACRANIAL
-    shown = np.flatnonzero(np.isin(kinds, _INTRACRANIAL if intracranial else [kind]))
+    intracranial = kind in INTRACRANIAL_TYPES
+    shown = np.flatnonzero(np.isin(kinds, INTRACRANIAL_TYPES if intracranial else [kind]))
     positions = [channels[index].position for index in shown.tolist()]
     if len(shown) < _MIN_MAP_CHANNELS or None in positions:
         return None
@@ -173,7 +178,7 @@ def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayo
         if size and (kinds == {"ecog"} or re.search(r"^G$|GRID", stem.upper())):
             row, column = np.divmod(numbers, _GRID_WIDTHS[size])
             return ChannelLayout("grid", list(names), shown, np.column_stack([column, row]))
-        if not kinds <= set(_INTRACRANIAL):
+        if not kinds <= set(INTRACRANIAL_TYPES):
             return None
     if max(max(group) for group in groups.values()) > 32:
         return None

@@ -30,14 +30,6 @@ if TYPE_CHECKING:
 # MNE holds every signal in SI units.
 _VOLTAGES = ("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "bio")
 _MAGNETIC = {"mag": ("fT", 1e15), "ref_meg": ("fT", 1e15), "grad": ("fT/cm", 1e13)}
-# How BrainVision marks a pause or a step, MNE and EEGLAB a join (-99 among numbers), and GDF a
-# break. A marker that has passed through BrainVision has a type before it.
-_BREAK = re.compile(
-    r"(comment/|stimulus/)*"
-    r"(new segment|dc correction|(edge |bad )?boundary|(-99|32766)(\.0)?)(/.*)?",
-    re.IGNORECASE,
-)
-
 _EVENT_COLUMNS = ("onset", "duration", "trial_type")
 
 
@@ -77,7 +69,9 @@ def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
     events = events_of(raw.annotations, raw.first_time)
     segments = [Segment(0, int(raw.n_times), 0.0)]
     source = LazySamples(partial(raw_samples, raw), name, sfreq, segments, range(len(raw.ch_names)))
-    clock = time_of_day(date) + raw.first_time if (date := raw.info["meas_date"]) else None
+    clock = (
+        seconds_after_midnight(date) + raw.first_time if (date := raw.info["meas_date"]) else None
+    )
     device = raw.info["device_info"] or {}
     equipment = " ".join(device[key] for key in ("type", "model") if device.get(key))
     day = date and date.date()
@@ -86,8 +80,7 @@ def from_raw(raw: Any, name: str, files: tuple[Path, ...] = ()) -> Recording:
     )
 
 
-def time_of_day(date: datetime) -> float:
-    """Return the seconds after midnight."""
+def seconds_after_midnight(date: datetime) -> float:
     return 3600 * date.hour + 60 * date.minute + date.second + date.microsecond / 1e6
 
 
@@ -109,10 +102,6 @@ def _unescaped(label: str) -> str:
         lambda match: chr(int(match[1])) if int(match[1]) > 255 else match[0],
         label,
     )
-
-
-def is_break(event: Event) -> bool:
-    return _BREAK.fullmatch(event.label.strip()) is not None
 
 
 def _channels_in(raw: Any) -> tuple[Channel, ...]:

@@ -14,7 +14,8 @@ from cortiscope.io.channels import check_channel_count, parse_unit
 from cortiscope.io.formats.choice import main_file, reader_for
 from cortiscope.io.formats.shared import ReadRequest, no_samples_error
 from cortiscope.io.installation import lacking_module
-from cortiscope.io.mne_objects import from_epochs, from_raw, is_break
+from cortiscope.io.labels import is_break
+from cortiscope.io.mne_objects import from_epochs, from_raw
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
 from cortiscope.io.samples import SplitSamples
@@ -111,7 +112,7 @@ def _open(given: Any, sfreq: float | None, series: str | None, encoding: str | N
 
 def _split_at_breaks(recording: Recording) -> Recording:
     """Break the signal where an annotation marks a join, in whatever format it has come to be."""
-    times = sorted(event.onset for event in recording.annotations if is_break(event))
+    times = sorted(event.onset for event in recording.annotations if is_break(event.label))
     return replace(recording, source=SplitSamples(recording.source, times)) if times else recording
 
 

@@ -20,6 +20,7 @@ from cortiscope.io.channels import (
     MissingChannelError,
     on_scalp,
 )
+from cortiscope.io.paths import file_checksum
 from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, advise
@@ -262,8 +263,7 @@ class Recording:
         """A SHA-256 of the content, whatever the files are called."""
         total = hashlib.sha256(self.series.encode())
         for path in self.files:
-            with path.open("rb") as file:
-                total.update(hashlib.file_digest(file, "sha256").digest())
+            total.update(bytes.fromhex(file_checksum(path)))
         if not self.files:
             for segment in self.source.segments:
                 for chunk in self.chunks(segment):

@@ -45,7 +45,7 @@ from features.errors import InputError, warn
 
 # These limits lie far above real use.
 MAX_MANIFEST_ROWS = 100_000
-_MAX_EVENT_ROWS = 1_000_000
+MAX_EVENT_ROWS = 1_000_000
 _MAX_TITLE_ROWS = 50
 _MAX_UNPACKED_BYTES = 2**30
 
@@ -87,13 +87,15 @@ class Table(NamedTuple):
 def read_table(
     path: Path,
     expected: Sequence[str],
-    max_rows: int = _MAX_EVENT_ROWS,
+    max_rows: int = MAX_EVENT_ROWS,
     encoding: str | None = None,
 ) -> Table:
     """Read the rows under the header, which is the first line with the most `expected` names."""
 
     def matches(rows: list[NumberedRow]) -> list[int]:
-        return [len(set(_names(cells)) & set(expected)) for _, cells in rows[:_MAX_TITLE_ROWS]]
+        return [
+            len(set(column_names(cells)) & set(expected)) for _, cells in rows[:_MAX_TITLE_ROWS]
+        ]
 
     all_rows = read_rows(path, lambda rows: max(matches(rows), default=0), encoding, whole=True)
     rows = list(islice(all_rows, max_rows + _MAX_TITLE_ROWS + 1))
@@ -112,13 +114,15 @@ def table_of(
     path: Path, header: list[str], body: Sequence[NumberedRow], expected: Sequence[str]
 ) -> Table:
     """Name the cells of rows by their header, in which no `expected` name may come twice."""
-    columns = _names(header)
+    columns = column_names(header)
     if repeated := [name for name in expected if columns.count(name) > 1]:
         raise InputError(f"{path} has two columns called {repeated[0]}. Rename or remove one.")
     mark = decimal_mark({cell for _, cells in body for cell in cells})
     lines = []
     for number, cells in body:
-        if _names(cells[:1]) == columns[:1] and _names(cells) == columns:  # the header again
+        if (
+            column_names(cells[:1]) == columns[:1] and column_names(cells) == columns
+        ):  # the header again
             continue
         fault = None
         if any(cells[len(columns) :]):
@@ -138,8 +142,8 @@ def column_name(title: str) -> str:
     return re.sub(r"[\s-]+", "_", title.lower())
 
 
-def _names(header: list[str]) -> list[str]:
-    """Return the column names, without the `#` that NumPy and MNE put before a header."""
+def column_names(header: Iterable[str]) -> list[str]:
+    """Return each `column_name`, without the `#` that NumPy and MNE put before a header."""
     return [column_name(cell.removeprefix("# ")) for cell in header]
 
 
@@ -181,7 +185,7 @@ def warn_of_empty_lines(
         warn(f"{path}: line {min(empty)} is empty, and {consequence}")
 
 
-def is_workbook(path: Path) -> bool:
+def holds_workbook(path: Path) -> bool:
     return starts_with(path, _XLSX_SIGNATURE) or starts_with(path, _XLS_SIGNATURE)
 
 

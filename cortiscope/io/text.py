@@ -13,8 +13,8 @@ encoding:
 
 Any of Python's codecs can be named. It holds for every text file with no byte-order mark that the
 command reads: manifests, events, hypnograms, tables of signals and spikes, BIDS tables, protocols
-and rules. So if only some files are in a code page, convert those. Excel workbooks, JSON, EDF and
-BrainVision have encodings of their own.
+and rules. So if only some files are in a code page, convert those. Excel workbooks, JSON, EDF,
+BrainVision and XML that declares its encoding need none.
 
 Format: Size limits
 -------------------

@@ -30,6 +30,8 @@ from cortiscope.io.wording import counted
 from features.arrays import Array
 from features.errors import InputError, advise, warn
 
+WITH_SFREQ = "with --sfreq, or in the manifest's sfreq column"
+"""How a user gives the sampling rate."""
 _CLOCK_TOLERANCE = 0.01
 """The fraction by which a stated rate may differ from that of the stamps."""
 
@@ -171,8 +173,7 @@ def _choose_rate(
             warn(advise(cause, remedy, "sfreq", [nominal]))
     elif uncertainty > 0.2:
         cause = f"{recording_name}: its times are too coarse or uneven to give the sampling rate."
-        remedy = "Give it with --sfreq, or in the manifest's sfreq column."
-        raise InputError(advise(cause, remedy, "sfreq"))
+        raise InputError(advise(cause, f"Give it {WITH_SFREQ}.", "sfreq"))
     # A whole number of Hz is taken if it fits the stamps as well.
     tolerance = min(max(uncertainty, 0.1 * period / span), _CLOCK_TOLERANCE / 2)
     return float(round(measured) if abs(round(measured) * period - 1) <= tolerance else measured)

@@ -11,8 +11,8 @@ table goes to a temporary file first, so a failure half-way writes nothing; `TMP
 page's counts, rates, shares and histograms are of all events. Beyond 30,000 events, or 300 a
 channel if that is more, its medians and typical examples come from a random sample, and it says so.
 
-A predictor of words lets go of its windows only where no word is likely, so one that never hears a
-pause holds them all.
+A predictor of words releases its windows only where no word is likely, so in speech with no pause
+it keeps them all.
 
 From Python, `predict` returns its whole table, and the detectors take and return whole arrays.
 
@@ -280,7 +280,7 @@ class SignalRequest:
 
 
 def preprocess(requests: Sequence[SignalRequest], cache: Cache) -> list[PreprocessedRecording]:
-    """Preprocess what is not cached. What another job is at comes last, so jobs share the work."""
+    """Preprocess what is not cached. Recordings that another job has begun are waited for last."""
     cache.claim(request.key for request in requests)
     for request in track(requests, "Reading recordings", len(requests)):
         cache.prepare(request.key, request.compute)

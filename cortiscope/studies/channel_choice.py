@@ -29,6 +29,7 @@ Lacking = dict[Recording, dict[str, str]]
 
 _MAX_LACKING_SHARE = 1 / 4
 _FEWEST_TO_SPARE_ONE = 3
+"""With so many subjects, a channel is kept if just one of them lacks it."""
 
 
 def brain_channels(study: Study) -> tuple[list[str], Lacking]:
@@ -197,6 +198,7 @@ def _dead_channels(rows: Sequence[Row], channels: Sequence[str], window: float) 
         if on_scalp:
             with np.errstate(invalid="ignore"):
                 electrodes[silent_electrodes(np.ptp(samples, axis=1))] = True
+        # With their names for units, the inputs are each judged alone.
         dead &= (matrix != 0) @ electrodes | faulty(combine(matrix, samples), channels)
         if not dead.any():
             break

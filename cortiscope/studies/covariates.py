@@ -25,8 +25,7 @@ _MAX_CATEGORIES = 300
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """One reading of something that may come with the label. A cage's number has two: as an
-    amount, and as a category."""
+    """A possible confound, read in one way. A cage's number is both an amount and a category."""
 
     name: str
     source: str
@@ -54,8 +53,11 @@ class Covariate:
         return self.texts[min(self.texts, key=lambda known: abs(known - value))]
 
 
-def manifest_columns(study: Study, wanted: Sequence[str] | None, group: str | None) -> list[str]:
-    """Apply `covariates`. The `group` is held out, so a model can gain nothing from it."""
+def covariate_columns(study: Study, wanted: Sequence[str] | None, group: str | None) -> list[str]:
+    """Return the columns to test as confounds: those `wanted`, or else all further ones.
+
+    The column `group` is left out, since its values are held out whole.
+    """
     present = [name for name in further_columns(study) if name != START_COLUMN]
     if wanted is None:
         names = [name for name in present if name != group and not _repeats_label(study, name)]
@@ -75,8 +77,12 @@ def covariates_in(name: str, source: str, cells: Sequence[str]) -> list[Covariat
     values = np.array([numbers.get(cell, np.nan) for cell in cells], dtype=float)
     texts = dict(sorted((float(number), cell) for cell, number in numbers.items()))
     categories = Covariate(name, source, "category", values, texts)
-    readings = [replace(categories, kind="amount")] * (amounts is not None and len(texts) > 2)
-    return readings + [categories] * (0 < len(texts) <= _MAX_CATEGORIES)
+    readings = []
+    if amounts is not None and len(texts) > 2:
+        readings.append(replace(categories, kind="amount"))
+    if 0 < len(texts) <= _MAX_CATEGORIES:
+        readings.append(categories)
+    return readings
 
 
 def readings_of(study: Study, name: str) -> list[Covariate]:

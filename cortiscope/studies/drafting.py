@@ -16,7 +16,7 @@ takes two characters, as in `'SC4{subject:2}{session:1}*'` for Sleep-EDF.
 import os
 import re
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -33,7 +33,7 @@ from cortiscope.io.readers import read
 from cortiscope.io.tables import MAX_MANIFEST_ROWS
 from cortiscope.io.text import check_encoding
 from cortiscope.io.wording import listed
-from features.errors import InputError, warn
+from features.errors import Advice, InputError, warn
 
 _SUBJECT = re.compile(
     r"(?<![a-z])(?:sub(?:j|ject)?|participant|patient|pat|mouse|rat|animal|vp|pp|id|s|p)[-_ ]?\d+",
@@ -67,7 +67,9 @@ def draft_manifest(
         raise InputError(f"{folder} has over {MAX_MANIFEST_ROWS:,} recordings. Give a part of it.")
     event_files = _event_files(files, encoding)
     seizure_lists = [path for path in files if _SEIZURE_LIST.fullmatch(path.name)]
-    paths = [path for path in files if path not in (*event_files, *seizure_lists)]
+    of_events = {*event_files, *seizure_lists}
+    paths = [path for path in files if path not in of_events]
+    paired = _paired_events(paths, event_files)
     rows, names, unmatched = [], [], []
     for path in track(paths, "Opening recordings", len(paths)):
         name = path.relative_to(folder).as_posix()
@@ -82,7 +84,7 @@ def draft_manifest(
         row |= _guess_ids(name) | (named.groupdict() if parser and named else {})
         events = sidecar(path, "events.tsv") if is_bids(path) else None
         events = events or _find_seizure_list(path, seizure_lists, encoding)
-        if "label" not in row and (events := events or _find_events(path, paths, event_files)):
+        if "label" not in row and (events := events or paired.get(path)):
             row["events"] = _relative(events, home)
         elif "label" not in row and annotated:
             row["events"] = "annotations"
@@ -129,7 +131,8 @@ def _inspect(path: Path, encoding: str | None) -> tuple[dict[str, str], bool]:
         except NoRateError:
             return {"sfreq": "", "unit": ""}, False
         except InputError as error:
-            if "--series" not in str(error):
+            advice = error.args[0]
+            if not (isinstance(advice, Advice) and advice.option == "series"):
                 raise
             return {"series": ""}, False
     stated = (channel.stated_unit for channel in recording.channels if channel.unit == MICROVOLT)
@@ -209,29 +212,38 @@ def _holds_events(path: Path, encoding: str | None) -> bool:
         return False
 
 
-def _find_events(
-    path: Path, recordings: Sequence[Path], event_files: Sequence[Path]
-) -> Path | None:
+def _paired_events(recordings: Sequence[Path], event_files: Sequence[Path]) -> dict[Path, Path]:
     """Pair two files of a folder if each is the other's clear best, by the start of their names."""
+    recordings_by_start, event_files_by_start = map(_by_start, (recordings, event_files))
 
-    def closest(file: Path, candidates: Sequence[Path]) -> Path | None:
-        shared = {
-            candidate: len(os.path.commonprefix([_pairing_key(file), _pairing_key(candidate)]))  # noqa: RUF071
-            for candidate in candidates
-            if candidate.parent == file.parent
-        }
-        best = [candidate for candidate, size in shared.items() if size == max(shared.values())]
+    def closest(file: Path, by_start: dict[tuple[Path, str], list[Path]]) -> list[Path]:
+        return next((by_start[start] for start in _starts(file) if start in by_start), [])
+
+    pairs = {}
+    for path in recordings:
+        best = closest(path, event_files_by_start)
         # An archive may give one scoring in two formats.
-        alike = candidates is event_files and len(set(map(_stem, best))) == 1
-        return best[0] if len(best) == 1 or alike else None
+        if len(set(map(_stem, best))) != 1 or closest(best[0], recordings_by_start) != [path]:
+            continue
+        # Sleep-EDF's two names differ in their last letter. Numbers that differ are other people.
+        event_numbers = re.findall(r"\d+", _pairing_key(best[0]))
+        if re.findall(r"\d+", _pairing_key(path))[: len(event_numbers)] == event_numbers:
+            pairs[path] = best[0]
+    return pairs
 
-    event_file = closest(path, event_files)
-    if event_file is None or closest(event_file, recordings) != path:
-        return None
-    # Sleep-EDF's two names differ in their last letter. Numbers that differ are other people.
-    event_numbers = re.findall(r"\d+", _pairing_key(event_file))
-    recording_numbers = re.findall(r"\d+", _pairing_key(path))
-    return event_file if recording_numbers[: len(event_numbers)] == event_numbers else None
+
+def _by_start(files: Sequence[Path]) -> dict[tuple[Path, str], list[Path]]:
+    by_start = defaultdict(list)
+    for file in files:
+        for start in _starts(file):
+            by_start[start].append(file)
+    return by_start
+
+
+def _starts(file: Path) -> list[tuple[Path, str]]:
+    """Return its folder with each start of its name, from the longest to the empty one."""
+    folder, key = file.parent, _pairing_key(file)
+    return [(folder, key[:length]) for length in range(len(key), -1, -1)]
 
 
 def _pairing_key(path: Path) -> str:

@@ -9,6 +9,7 @@ from itertools import pairwise, product
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.formats.time_columns import SECONDS_A_DAY
 from cortiscope.io.recording import Recording
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.covariates import FILES, Covariate, covariates_in
@@ -24,7 +25,6 @@ _PROBE_SECONDS = 2.0
 _PROBES_OF_A_ROW = (2, 6)
 _PROBES_IN_ALL = 600
 _MAX_PROBED_CHANNELS = 16
-_DAY = 86400
 
 
 def file_covariates(study: Study, cohort: Cohort, channels: Sequence[str]) -> list[Covariate]:
@@ -103,10 +103,8 @@ def _line_and_background(recording: Recording, starts: Array) -> Array:
         return powers
     taper = np.hanning(size)
     spectra = np.fft.rfft((whole - whole.mean(axis=2, keepdims=True)) * taper / taper.sum())
-    power, freqs = (
-        np.square(np.abs(spectra)).mean(axis=0),
-        np.fft.rfftfreq(size, 1 / recording.sfreq),
-    )
+    power = np.square(np.abs(spectra)).mean(axis=0)
+    freqs = np.fft.rfftfreq(size, 1 / recording.sfreq)
     near, far = _NEIGHBOURS_HZ
     for place, hz in enumerate(MAINS_HZ):
         if hz + far < recording.sfreq / 2:
@@ -207,7 +205,7 @@ def _start_in_seconds(row: Row) -> float:
     day, clock = row.began
     if day is None:
         return np.nan if clock is None else clock
-    return day.toordinal() * _DAY + (clock or 0.0)
+    return day.toordinal() * SECONDS_A_DAY + (clock or 0.0)
 
 
 def _may_hold_labels(rows: Mapping[str, Row]) -> bool:

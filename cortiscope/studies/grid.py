@@ -288,7 +288,7 @@ def _with_sliding_windows(cut: RowWindows) -> RowWindows:
 def _same_signal(cut: RowWindows, n_of_rows: int) -> Array:
     """Number the segments so that those with the same samples share a number.
 
-    One that was added after the first `of_rows` equals the earlier one that begins where it does,
+    One that was added after the first `n_of_rows` equals the earlier one that begins where it does,
     since the filters are causal.
     """
     numbers = np.arange(len(cut.segments))

@@ -4,8 +4,8 @@ Format: Labels
 --------------
 - Spellings that differ in case, spaces, `_`, `-`, a final stop or `.0` are one label, under the
   most frequent of them. A word of one letter, such as `a` or `Aa`, keeps its case, and `angle_-30`
-  its sign. If all labels are sleep stages, so are `N2` and `Sleep stage 2`. `evaluate` matches
-  labels to a predictor's classes in the same way.
+  its sign. If all labels are sleep stages, `N2` and `Sleep stage 2` are one label too. `evaluate`
+  matches labels to a predictor's classes in the same way.
 - `n/a` and `NaN` are no label, but `NA` is. `BAD_` events mark bad signal. A repeated event counts
   once.
 - Of a hypnogram, only the stages are classes. Unscored epochs, movement, and the arousals and
@@ -42,13 +42,13 @@ from cortiscope.io.events import (
 )
 from cortiscope.io.hypnograms import label_stages, named_stage
 from cortiscope.io.labels import (
+    is_break,
     is_no_label,
     is_unscored,
     matching_label,
     sleep_stage,
     usual_spellings,
 )
-from cortiscope.io.mne_objects import is_break
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.wording import counted, listed
 from decoders.episodes import names_background
@@ -282,7 +282,7 @@ class Labelling:
             )
 
         def marks(event: Event) -> bool:
-            if event.marks_bad_signal or is_break(event) or event.duration < least:
+            if event.marks_bad_signal or is_break(event.label) or event.duration < least:
                 return False
             if every_stage_marks or self.keeps_unlisted or not sleep_stage(event.label):
                 return True

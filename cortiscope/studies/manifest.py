@@ -6,8 +6,8 @@ A manifest is a [table](#tables-as-people-save-them) with a row for each recordi
 of one. Its recordings may differ in format, rate and unit. Columns other than these, such as
 `litter` and `age`, name [relatives](methods.md#relatives) and are tested as confounds.
 
-- `path`: Required. Absolute, or relative to the manifest. A Windows path is looked for beside it,
-  by as much of its end as no other row shares.
+- `path`: Required. Absolute, or relative to the manifest. If a Windows path does not exist here,
+  its last parts are sought beside the manifest, as long as no other row's path ends alike.
 - `subject`: Required.
 - `label`: The class of the whole row.
 - `events`: An [events file or hypnogram](formats.md#events-files), or `annotations` for the
@@ -16,8 +16,9 @@ of one. Its recordings may differ in format, rate and unit. Columns other than t
 - `state`: The state of the whole row, such as `REM`, for rows that are cut by hand.
 - `target`: In place of `label`, the channel that holds a continuous variable, or several, as in
   `thumb|index`.
-- `audio`: For [words](../methods/speech.md), a WAV file that starts with the recording.
-- `session`: What folds are grouped by when there is one subject, or [a model for
+- `audio`: For [words](../methods/speech.md), a file of sound, such as WAV or FLAC, that starts with
+  the recording.
+- `session`: Folds hold out whole sessions if there is one subject, or [a model for
   each](methods.md#a-model-for-each-person).
 - `start`, `stop`: Seconds; a negative `stop` counts from the end. Nothing outside them enters a
   window.

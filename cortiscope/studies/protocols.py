@@ -27,7 +27,6 @@ own predictor, choose them with `data.subjects=[S01]`.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cohort import Cohort
@@ -69,7 +68,7 @@ def with_personal_models(study: Study, protocol: str) -> Study:
         )
     if single:
         warn(f"Left out, as {setting} needs two sessions, and they have one: {listed(single, 12)}.")
-    return _without(study, single)
+    return study.without_subjects(single)
 
 
 def personal_split(
@@ -163,11 +162,7 @@ def _with_every_label(study: Study, setting: str) -> Study:
         )
     if lacking:
         warn(f"Left out, as they lack {reason}, which {setting} needs: {listed(lacking, 12)}.")
-    return _without(study, lacking)
-
-
-def _without(study: Study, subjects: Sequence[str]) -> Study:
-    return replace(study, rows=[row for row in study.rows if row.subject not in subjects])
+    return study.without_subjects(lacking)
 
 
 def _later_sessions(cohort: Cohort, rows: Array, order: Sequence[str], count: int) -> Split:

@@ -4,7 +4,7 @@ from itertools import islice
 from pathlib import Path
 
 from cortiscope.io.formats.choice import TABLE_ENDINGS, reader_for
-from cortiscope.io.tables import NumberedRow, column_name, read_rows
+from cortiscope.io.tables import NumberedRow, column_names, read_rows
 from cortiscope.io.text import is_number
 from cortiscope.studies.study import COLUMNS
 from features.errors import InputError
@@ -21,7 +21,7 @@ def manifest_columns(path: Path, encoding: str | None) -> list[str]:
         return []
 
     def matches(row: NumberedRow) -> int:
-        return len({column_name(cell.removeprefix("# ")) for cell in row[1]} & set(COLUMNS))
+        return len(set(column_names(row[1])) & set(COLUMNS))
 
     try:
         table = read_rows(path, lambda rows: max(map(matches, rows), default=0), encoding)
@@ -29,7 +29,7 @@ def manifest_columns(path: Path, encoding: str | None) -> list[str]:
     except InputError:  # The reader of recordings will say the same.
         return []
     header = max(rows, key=matches, default=(0, []))
-    columns = [column_name(cell.removeprefix("# ")) for cell in header[1]]
+    columns = column_names(header[1])
     body = [cells for line, cells in rows if line > header[0]]
     if "path" in columns:
         paths = [cell for cells in body for cell in cells[columns.index("path") :][:1]]

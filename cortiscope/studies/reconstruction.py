@@ -12,6 +12,8 @@ import numpy as np
 
 from cortiscope.io.channels import (
     EARS,
+    INTRACRANIAL_TYPES,
+    MASTOID_BY_EAR,
     MICROVOLT,
     ChannelIndex,
     display_name,
@@ -33,8 +35,6 @@ MAY_BE_REFERENCE = "may be reference"
 """A flat or absent electrode is dead, or it is the reference. The repair allows for both."""
 NO_FAULTS = (IS_REFERENCE, MAY_BE_REFERENCE)
 
-_MASTOIDS = {"A1": "M1", "A2": "M2"}
-_INTRACRANIAL = ("ecog", "seeg", "dbs", "lfp")
 _ROUNDING = 1e-9
 # An absent electrode is interpolated from neighbours that training never had, if one of them is
 # this near, and they cut the error to this share.
@@ -109,7 +109,7 @@ def reconstruct(pipeline: Pipeline, recording: Recording, at_zero: str = "") -> 
     """Solve for the wanted channels. `at_zero` is an absent electrode that is the reference."""
     names = [*pipeline.channels, *pipeline.reference]
     scalp = reads_scalp(pipeline) and not any(
-        channel.type in _INTRACRANIAL for channel in recording.channels if _ends(channel.name)
+        channel.type in INTRACRANIAL_TYPES for channel in recording.channels if _ends(channel.name)
     )
     usable = [
         row
@@ -192,7 +192,7 @@ def reference_among(
 @lru_cache(4096)
 def _ends(name: str) -> tuple[str, ...]:
     """Return the one or two scalp electrodes of a channel, or none if it has another name."""
-    ends = [_MASTOIDS.get(end, end) for end in modern_name(spelt_as_pair(name)).split("-")]
+    ends = [MASTOID_BY_EAR.get(end, end) for end in modern_name(spelt_as_pair(name)).split("-")]
     return tuple(ends) if len(ends) <= 2 and splines.positions(ends) is not None else ()
 
 

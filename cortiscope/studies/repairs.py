@@ -128,10 +128,10 @@ class StudyRepairs:
 
     def warn(self) -> None:
         absent = any(ABSENT in electrode.causes for electrode in self.electrodes)
-        remedy = " If an absent one has another name there, use data.rename={OLD:NEW}." * absent
+        remedy = " If an absent one has another name there, use data.rename={OLD:NEW}."
         notable = absent or self.windows > _NOTABLE_SHARE * self.total
         if self.windows:
-            warn(f"{self}{remedy}", gravity="caution" if notable else "minor")
+            warn(f"{self}{remedy if absent else ''}", gravity="caution" if notable else "minor")
 
 
 def estimated_inputs(windows: SlidingWindows, pipeline: Pipeline) -> Array:

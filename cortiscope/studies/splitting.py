@@ -47,7 +47,6 @@ nothing else, and `split.repeats=3` cross-validates with that seed and the next 
 import hashlib
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -270,7 +269,7 @@ def without_single_states(study: Study) -> Study:
             "centring on their own data would erase the signal. Train with calibration=none."
         )
     warn(f"Left out, as calibration would erase the only state that they have: {listed(single)}.")
-    return replace(study, rows=[row for row in study.rows if row.subject not in single])
+    return study.without_subjects(single)
 
 
 def check_calibration(name: str, cohort: Cohort) -> None:
@@ -287,17 +286,14 @@ def check_calibration(name: str, cohort: Cohort) -> None:
 
 
 def without_set_aside(study: Study, split: SplitSettings) -> Study:
-    if not split.set_aside:
-        return study
-    aside = set(set_aside(study, split))
-    return replace(study, rows=[row for row in study.rows if row.subject not in aside])
+    return study.without_subjects(set_aside(study, split)) if split.set_aside else study
 
 
 def only_subjects(study: Study, subjects: Sequence[str] | None) -> Study:
     if subjects is None:
         return study
     _check_known(study, subjects, "subjects")
-    return replace(study, rows=[row for row in study.rows if row.subject in subjects])
+    return study.without_subjects(set(study.subjects) - set(subjects))
 
 
 def set_aside(study: Study, split: SplitSettings) -> list[str]:

@@ -1,15 +1,16 @@
 """A study: stretches of recordings, each with its subject and its labels or targets."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from cortiscope.io.audio import Audio
 from cortiscope.io.channels import electrode
 from cortiscope.io.hypnograms import class_stages, named_stage
 from cortiscope.io.labels import matching_label
+from cortiscope.io.mne_objects import seconds_after_midnight
 from cortiscope.io.recording import Channel, Event, Recording, without_bad_marks
 from cortiscope.io.wording import counted, listed
 from features.errors import InputError, warn
@@ -53,6 +54,14 @@ class Row:
     states: Mapping[tuple[float, float], str] = field(default_factory=dict)
     """The state of each event, by its onset and duration. It is empty for unmarked time."""
 
+    @classmethod
+    def whole(
+        cls, recording: Recording, subject: str, events: Sequence[Event], **rest: Any
+    ) -> Self:
+        """Return a row for all of a recording that no table lists. `rest` are further fields."""
+        name = recording.name
+        return cls(name, name, recording, subject, "", 0.0, recording.duration, events, **rest)
+
     def state_of(self, event: Event) -> str:
         return self.states.get((event.onset, event.duration), self.columns.get(STATE, ""))
 
@@ -69,7 +78,7 @@ class Row:
         day, clock = self.recording.date, self.recording.clock
         with suppress(ValueError):
             start = datetime.fromisoformat(self.columns.get(START_COLUMN, ""))
-            day, clock = start.date(), 3600 * start.hour + 60 * start.minute + start.second
+            day, clock = start.date(), int(seconds_after_midnight(start))
         return None if day and (day.month, day.day) == (1, 1) else day, clock or None
 
     def unlabelled(self) -> Self:
@@ -177,7 +186,7 @@ class Study:
         return rows
 
     def unlabelled(self) -> Self:
-        """Rows that meet are joined too, since the cut between them may mark a change of label."""
+        """Drop the labels. Rows that meet are joined, as the cut may mark a change of label."""
         if any(self._is_partly_chosen(row) for row in self.rows):
             raise InputError(
                 "States are discovered in whole rows, so data.where cannot choose among the events "
@@ -198,6 +207,9 @@ class Study:
     def is_staged(self) -> bool:
         """Whether its classes are sleep stages."""
         return class_stages({event.label for row in self.rows for event in row.events}) is not None
+
+    def without_subjects(self, subjects: Collection[str]) -> Self:
+        return replace(self, rows=[row for row in self.rows if row.subject not in subjects])
 
     def spelt_as(self, classes: Sequence[str]) -> Self:
         """Spell the labels as a predictor's classes, where they differ as `Rest` and `rest` do.

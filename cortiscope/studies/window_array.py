@@ -104,8 +104,6 @@ class StudyWindows:
         return iter((self.windows, self.labels, self.subjects, self.folds))
 
     def __repr__(self) -> str:
-        people, folds = (
-            counted(len(set(self.subjects)), "subject"),
-            counted(len(self.folds), "fold"),
-        )
+        people = counted(len(set(self.subjects)), "subject")
+        folds = counted(len(self.folds), "fold")
         return f"<StudyWindows {self.windows.shape} at {self.sfreq:g} Hz: {people}, {folds}>"

@@ -61,7 +61,7 @@ from cortiscope.studies.covariates import (
     FILES,
     MANIFEST,
     Covariate,
-    manifest_columns,
+    covariate_columns,
     readings_of,
 )
 from cortiscope.studies.file_covariates import file_covariates
@@ -140,7 +140,7 @@ def search_confounds(
 
     `channels` are the model's, and `group` is the column by which the folds are dealt.
     """
-    cells = {name: cells_of(study, name) for name in manifest_columns(study, wanted, group)}
+    cells = {name: cells_of(study, name) for name in covariate_columns(study, wanted, group)}
     covariates = [each for name in cells for each in readings_of(study, name)]
     covariates += [
         each

@@ -23,7 +23,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from statistics import median
 
-from cortiscope.io.event_files.shared import SECONDS_A_DAY, EventFile, EventRequest, advise_offset
+from cortiscope.io.event_files.shared import EventFile, EventRequest, advise_offset, clock_lag
+from cortiscope.io.formats.time_columns import SECONDS_A_DAY
 from cortiscope.io.labels import is_stage_entry, sleep_stage
 from cortiscope.io.recording import Event, Recording
 from features.errors import InputError, warn
@@ -89,8 +90,7 @@ def _lag(request: EventRequest, recording: Recording, file: EventFile) -> float:
     """Return how much later the file begins, by time of day: anonymising changes the dates."""
     if file.clock is None or recording.clock is None:
         return 0.0
-    half = SECONDS_A_DAY / 2
-    nearest = (file.clock - recording.clock + half) % SECONDS_A_DAY - half
+    nearest = clock_lag(file.clock, recording.clock)
     lags = [nearest, nearest - SECONDS_A_DAY, nearest + SECONDS_A_DAY]
     if file.timing == "origin":
         lag = max(lags, key=lambda lag: _count_inside(_moved(file.events, lag), recording))

@@ -29,8 +29,8 @@ from cortiscope.io.event_files.shared import EventFile, EventRequest
 from cortiscope.io.event_files.stage_lists import read_stage_array, read_stage_list, read_stages
 from cortiscope.io.event_files.timed_tables import read_timed_table
 from cortiscope.io.formats.edf import read_header
-from cortiscope.io.mne_objects import events_of, quiet, time_of_day
-from cortiscope.io.tables import is_workbook
+from cortiscope.io.mne_objects import events_of, quiet, seconds_after_midnight
+from cortiscope.io.tables import holds_workbook
 from cortiscope.io.text import read_lines, starts_with
 from features.errors import InputError
 
@@ -49,7 +49,7 @@ def read_event_file(request: EventRequest) -> EventFile:
         return read_stage_array(request)
     if starts_with(path, b"<?xml"):  # It names its own encoding.
         return read_scoring_xml(request)
-    if not is_workbook(path):
+    if not holds_workbook(path):
         start = "".join(islice(read_lines(path, request.encoding), _FIRST_LINES))
         if start.lstrip().startswith("<"):
             return read_scoring_xml(request)
@@ -91,4 +91,4 @@ def _read_fif_annotations(request: EventRequest) -> EventFile:
             "`annotations.save`; an array of events becomes those by `mne.annotations_from_events`."
         ) from error
     origin = annotations.orig_time
-    return EventFile(events_of(annotations), origin and time_of_day(origin), "origin")
+    return EventFile(events_of(annotations), origin and seconds_after_midnight(origin), "origin")

@@ -20,7 +20,9 @@ one thing, the first in these lists that has any values is used.
 
 Times are in seconds, unless a title or a row of units says otherwise, as in `Start (ms)` or `onset
 (samples)`. If half of the onsets lie beyond four times the recording's length and would fit in
-another unit, the file is refused with that unit's name.
+another unit, the file is refused with that unit's name. An end with no unit has that of its start.
+A duration with none is in seconds, and is refused if it fits the recording only in its onset's
+unit.
 """
 
 import re
@@ -31,10 +33,18 @@ from functools import lru_cache
 from itertools import islice, pairwise
 from typing import Literal, NamedTuple
 
-from cortiscope.io.event_files.shared import MAX_EVENTS, EventRequest, advise_column, written_time
+from cortiscope.io.event_files.shared import EventRequest, advise_column, written_time
 from cortiscope.io.formats.time_columns import stated_scale
 from cortiscope.io.labels import is_hypnogram, is_no_label, is_stage_entry, sleep_stage
-from cortiscope.io.tables import Line, NumberedRow, column_name, read_rows, table_of
+from cortiscope.io.tables import (
+    MAX_EVENT_ROWS,
+    Line,
+    NumberedRow,
+    column_name,
+    column_names,
+    read_rows,
+    table_of,
+)
 from cortiscope.io.text import is_number
 from cortiscope.io.wording import listed
 from features.errors import InputError
@@ -142,11 +152,11 @@ class EventTable:
 def find_table(request: EventRequest) -> EventTable | None:
     """Return the file's table, or None if it has neither a header nor a known layout."""
     path = request.path
-    rows = list(islice(read_rows(path, _score, request.encoding, whole=True), MAX_EVENTS + 1))
+    rows = list(islice(read_rows(path, _score, request.encoding, whole=True), MAX_EVENT_ROWS + 1))
     if not rows:
         raise InputError(f"{path} is empty. It needs a header with onset, duration, trial_type.")
-    if len(rows) > MAX_EVENTS:
-        raise InputError(f"{path} has more rows than the limit of {MAX_EVENTS:,}. Split it.")
+    if len(rows) > MAX_EVENT_ROWS:
+        raise InputError(f"{path} has more rows than the limit of {MAX_EVENT_ROWS:,}. Split it.")
     score, place = _find_header(rows)
     shape, first, share = _usual_shape(rows[: 2 * _MAX_TITLE_ROWS])
     split = [(line, _split_range(cells)) for line, cells in rows[first:]] if share > score else []
@@ -179,7 +189,7 @@ def _find_header(rows: Sequence[NumberedRow]) -> tuple[float, int]:
     best = (0.0, 0)
     after_stage = False
     for place, (_, cells) in enumerate(rows[:_MAX_TITLE_ROWS]):
-        roles = [parse_title(column_name(cell.removeprefix("# "))).role for cell in cells[:200]]
+        roles = _roles(cells[:200])
         after_stage |= _is_stage_line(cells)
         if not (count := len(set(roles) - {None, "channel", "file", "part"})):
             continue
@@ -201,6 +211,10 @@ def _find_header(rows: Sequence[NumberedRow]) -> tuple[float, int]:
     return best
 
 
+def _roles(header: list[str]) -> list[Role | None]:
+    return [parse_title(name).role for name in column_names(header)]
+
+
 def _is_stage_line(cells: list[str]) -> bool:
     """Tell a line such as `Sleep stage W`, which a space would split into titles."""
     return bool(cells[0]) and len(cells) < 5 and is_stage_entry(" ".join(filter(None, cells))[:40])
@@ -210,7 +224,7 @@ def _retitled(header: list[str], body: list[list[str]]) -> list[str]:
     """Know a column of clock times, or of sleep stages, under a title in any language."""
     header = header.copy()
     for index, title in enumerate(header):
-        roles = [parse_title(column_name(name.removeprefix("# "))).role for name in header]
+        roles = _roles(header)
         cells = [row[index] for row in body if index < len(row) and row[index]]
         if roles[index] or not cells or re.search("end|stop|fin|dur|date", title, re.I):
             continue

@@ -4,7 +4,8 @@ import re
 from dataclasses import dataclass, field
 from pathlib import PureWindowsPath
 
-from cortiscope.io.event_files.shared import SECONDS_A_DAY, EventFile, EventRequest
+from cortiscope.io.event_files.shared import EventFile, EventRequest
+from cortiscope.io.formats.time_columns import SECONDS_A_DAY
 from cortiscope.io.recording import Event
 from cortiscope.io.text import parse_number, read_lines
 from cortiscope.io.wording import listed

@@ -6,12 +6,10 @@ from itertools import groupby
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from cortiscope.io.formats.time_columns import CLOCK
+from cortiscope.io.formats.time_columns import SECONDS_A_DAY, clock_match
 from cortiscope.io.recording import Event, Recording
 from features.errors import Advice, advise
 
-SECONDS_A_DAY = 86400
-MAX_EVENTS = 1_000_000
 SET_OFFSET = "The offset is data.offset, a manifest's events_offset, or --offset."
 
 _DOTTED_CLOCK = re.compile(r"(?<![\d.:])(\d\d?)\.(\d\d)\.(\d\d(?:[.,]\d+)?(?: ?[AP]M)?)$", re.I)
@@ -60,12 +58,14 @@ def advise_column(cause: str, columns: Iterable[str]) -> Advice:
 
 
 def written_time(cell: str) -> re.Match[str] | None:
-    """Match a time such as `22:30:00`, also with dots, as RemLogic and Polyman can write it.
+    """Match a time such as `22:30:00`, also with dots, as RemLogic and Polyman can write it."""
+    return clock_match(_DOTTED_CLOCK.sub(r"\1:\2:\3", cell))
 
-    A spreadsheet shows midnight as the date alone.
-    """
-    cell = _DOTTED_CLOCK.sub(r"\1:\2:\3", cell)
-    return CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00")
+
+def clock_lag(later: float, earlier: float) -> float:
+    """Return the seconds from one time of day to another, by the shorter way around the clock."""
+    half = SECONDS_A_DAY / 2
+    return (later - earlier + half) % SECONDS_A_DAY - half
 
 
 def runs_of(stages: Sequence[str], epoch: float) -> list[Event]:

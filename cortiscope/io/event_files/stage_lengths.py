@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cortiscope.io.event_files.shared import SECONDS_A_DAY, SET_OFFSET, EventRequest
+from cortiscope.io.event_files.shared import SET_OFFSET, EventRequest, clock_lag
 from cortiscope.io.labels import is_unscored
 from cortiscope.io.recording import Recording
 from features.errors import InputError, advise, warn
@@ -29,7 +29,9 @@ def check_length(
     recording, epoch, count = request.recording, stated or request.epoch, len(stages)
     if recording is None or count < _MIN_EPOCHS:
         return
-    start = _lag(recording, clock) if request.offset is None else request.offset
+    # Anonymised files say midnight, so a clock of 0 counts as unknown.
+    lag = round(clock_lag(clock, recording.clock)) if clock and recording.clock else 0.0
+    start = lag if request.offset is None else request.offset
     # An offset says where a list begins, and not how long its epochs are. So only what the file
     # itself states can show that the recording is an excerpt of it.
     is_placed = start < -_SLACK * recording.duration or request.offset == 0
@@ -48,7 +50,7 @@ def check_length(
         fitting = None
     mismatch = (
         f"{request.path} has {count:,} stages, which last {count * epoch:g} s at {epoch:g} s each, "
-        f"but {recording.name} lasts {duration:g} s{' from their start' * bool(start)}."
+        f"but {recording.name} lasts {duration:g} s{' from their start' if start else ''}."
     )
     # Scorers pad a list with unscored epochs, as in Sleep-EDF.
     scored = max(
@@ -60,29 +62,38 @@ def check_length(
             rest = "the rest is unscored" if is_short else "what lies past its end is left out"
             warn(f"{mismatch} The first is taken to begin with the recording, and {rest}.")
         return
+    raise _misfit_error(mismatch, count, duration, epoch, stated, fitting)
+
+
+def _misfit_error(
+    mismatch: str,
+    count: int,
+    duration: float,
+    epoch: float,
+    stated: float | None,
+    fitting: float | None,
+) -> InputError:
+    """Suggest another length of epoch, and say how to give a list that is partial or too long."""
     inside = [usual for usual in _USUAL_EPOCHS if (count - 1) * usual < duration]
     remedy = on_page = "Check that it is this recording's."
     if other := fitting or (not stated and max(inside, default=None)):
         fit = f"At {other:g} s each they would {'fit it' if fitting else 'lie within it'}"
         remedy = f"{fit}: if so, pass data.stage_seconds={other:g} (or --stage-seconds {other:g})."
         on_page = f"{fit}."
-    otherwise = "the night is only partly scored, fill the list up with lines of `?`, or give"
-    if not is_short:
+    if count * epoch < duration:
+        other_way = (
+            "If the night is only partly scored, fill the list up with lines of `?`, or give an "
+            "offset of 0."
+        )
+    else:
         state = "" if stated else f"write `epoch length: {epoch:g}` above it and "
-        otherwise = f"the recording is only a part of the night, cut the list to it, or {state}give"
-    offset = "an offset of 0" if is_short else "its offset, even of 0"
-    other_way = f"If {otherwise} {offset}."
-    remedy, on_page = f"{remedy} {other_way} {SET_OFFSET}", f"{on_page} {other_way}"
+        other_way = (
+            f"If the recording is only a part of the night, cut the list to it, or {state}give its "
+            "offset, even of 0."
+        )
     option, likely = ("stage_seconds", [other]) if other else ("offset", [])
-    raise InputError(advise(mismatch, remedy, option, likely, on_page))
-
-
-def _lag(recording: Recording, clock: float | None) -> float:
-    """Return how much later the list begins. Anonymised files say midnight."""
-    if not clock or not recording.clock:
-        return 0.0
-    half = SECONDS_A_DAY / 2
-    return round((clock - recording.clock + half) % SECONDS_A_DAY - half)
+    remedy = f"{remedy} {other_way} {SET_OFFSET}"
+    return InputError(advise(mismatch, remedy, option, likely, f"{on_page} {other_way}"))
 
 
 def _fitting_epoch(

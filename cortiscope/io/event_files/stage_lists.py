@@ -31,12 +31,7 @@ from itertools import islice, pairwise, takewhile
 import numpy as np
 
 from cortiscope.io.event_files.columns import STAGE_TITLES, EventTable, parse_title
-from cortiscope.io.event_files.shared import (
-    MAX_EVENTS,
-    EventFile,
-    EventRequest,
-    runs_of,
-)
+from cortiscope.io.event_files.shared import EventFile, EventRequest, runs_of
 from cortiscope.io.event_files.stage_lengths import check_length
 from cortiscope.io.formats.time_columns import ClockParser
 from cortiscope.io.labels import (
@@ -46,7 +41,7 @@ from cortiscope.io.labels import (
     plain_number,
     sleep_stage,
 )
-from cortiscope.io.tables import NumberedRow, number, read_rows
+from cortiscope.io.tables import MAX_EVENT_ROWS, NumberedRow, number, read_rows
 from cortiscope.io.text import is_number
 from features.errors import InputError, warn
 
@@ -145,7 +140,7 @@ def read_stage_array(request: EventRequest) -> EventFile:
         raise InputError(
             f"{request.path} is damaged, or holds Python objects. Save the stages as text."
         ) from error
-    fits = array.ndim == 1 and len(array) <= MAX_EVENTS and array.dtype.kind in "iufU"
+    fits = array.ndim == 1 and len(array) <= MAX_EVENT_ROWS and array.dtype.kind in "iufU"
     stages = list(map(str, array.tolist())) if fits else []
     if not stages or not all(map(is_stage_entry, set(stages))):
         raise InputError(
@@ -233,7 +228,7 @@ def _in_order(
     `top` is the last line of the title or the header.
     """
     stages = dict(entries)
-    if not stages or max(stages) > 2 * MAX_EVENTS:
+    if not stages or max(stages) > 2 * MAX_EVENT_ROWS:
         return list(stages.values())
     lines = [line for line in range(top + 1, max(stages) + 1) if line not in comments]
     inner = [line for line in lines if line >= entries[0][0]]
@@ -269,7 +264,7 @@ def _by_epoch(request: EventRequest, table: EventTable, epochs: str, column: str
         epoch = None
         with suppress(InputError):
             epoch = number(line, epochs)
-        if epoch is None or epoch % 1 or epoch in stages or not 0 <= epoch < MAX_EVENTS:
+        if epoch is None or epoch % 1 or epoch in stages or not 0 <= epoch < MAX_EVENT_ROWS:
             raise InputError(
                 f"{request.path}, line {line.number}: number each epoch once, with a whole number."
             )

@@ -9,8 +9,8 @@ from pathlib import PureWindowsPath
 from statistics import median
 
 from cortiscope.io.event_files.columns import EVENT_TITLES, STAGE_TITLES, EventTable, parse_title
-from cortiscope.io.event_files.shared import SECONDS_A_DAY, EventFile, EventRequest, written_time
-from cortiscope.io.formats.time_columns import ClockParser, stated_scale
+from cortiscope.io.event_files.shared import EventFile, EventRequest, written_time
+from cortiscope.io.formats.time_columns import SECONDS_A_DAY, ClockParser, stated_scale
 from cortiscope.io.labels import is_no_label, is_stage_entry, is_unscored, sleep_stage
 from cortiscope.io.outputs import unescape_formula
 from cortiscope.io.recording import Event
@@ -66,6 +66,7 @@ def read_timed_table(request: EventRequest, table: EventTable) -> EventFile:
             events.append(Event(*span, "" if is_no_label(name) else name))
             channels.append(line.cells.get(channel, ""))
             experts.append(line.cells.get(expert, ""))
+    _refuse_unstated_durations(request, events, times)
     if only_ends:
         events, channels, experts = _from_previous_end(request, events, times), [], []
     elif not (length or end or request.lenient):
@@ -140,6 +141,23 @@ def _refuse_ends(request: EventRequest, events: list[Event], times: "_TimeColumn
         raise InputError(
             f"{request.path}: its last {times.begin} is the end of {request.recording.name}, so "
             "the times may be the stages' ends. If so, call the column end; if not, drop that row."
+        )
+
+
+def _refuse_unstated_durations(
+    request: EventRequest, events: list[Event], times: "_TimeColumns"
+) -> None:
+    """Refuse durations with no unit that fit the recording only in that of the onsets."""
+    unit, recording = parse_title(times.begin).unit, request.recording
+    if not (recording and times.duration) or parse_title(times.duration).unit or ":" in unit:
+        return
+    scale = 1 / recording.sfreq if unit.startswith("sample") else stated_scale(unit) or 1.0
+    end = recording.duration - (request.offset or 0.0) + request.epoch  # A last epoch may be cut.
+    if any(onset + length * scale <= end < onset + length for onset, length, _ in events):
+        raise InputError(
+            f"{request.path} gives its onsets in {unit}, and no unit for its durations. As seconds "
+            f"they would outlast {recording.name}. Name their unit in the title, as in "
+            f"`duration ({unit})` or `duration (s)`."
         )
 
 

@@ -26,7 +26,8 @@ from cortiscope.io.formats.shared import (
     require_data_file,
     unique_names,
 )
-from cortiscope.io.mne_objects import events_of, from_raw, is_break, quiet
+from cortiscope.io.labels import is_break
+from cortiscope.io.mne_objects import events_of, from_raw, quiet
 from cortiscope.io.paths import check_reachable
 from cortiscope.io.recording import Channel, Event, Recording
 from cortiscope.io.samples import warn_cut_short
@@ -66,7 +67,9 @@ def read_brainvision(request: ReadRequest) -> Recording:
         warn(f"{data} may be cut short: it has markers beyond its {recording.duration:g} s.")
     if header.get("segmentationtype", "").upper() in ("MARKERBASED", "FIXTIME"):
         length = max(int(header.get("segmentdatapoints") or 0), 0) or raw.n_times
-        marked = {round(marker.onset * recording.sfreq) for marker in markers if is_break(marker)}
+        marked = {
+            round(marker.onset * recording.sfreq) for marker in markers if is_break(marker.label)
+        }
         joins = set(range(length, raw.n_times, length)) - marked
         markers += [Event(first / recording.sfreq, 0.0, "New Segment/") for first in joins]
     events = events_within(markers, recording.duration)

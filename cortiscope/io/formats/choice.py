@@ -3,51 +3,59 @@
 Format: Recordings
 ------------------
 Give any command a recording's file, one of its parts, or a folder that holds just one recording.
-What is marked "(extra)" needs the [extra](../install.md) `formats`.
+The ending of its name decides the format. Those marked "(extra)" need the [extra](../install.md)
+`formats`.
 
-- **EDF, EDF+, BDF:** Each record of EDF+D lies within half a sample (or 1 ms) of its stated time,
-  so small gaps count too. A channel with no range in the header is warned of, as are bytes after
-  the stated records, which are left out.
-- **BrainVision:** `Bad Interval` and a `BAD_` comment mark bad signal. Files that were renamed with
-  their header are found. Big-endian data, offsets, trailers, spectra and vectorised text are
-  refused by name.
-- **EEGLAB:** Continuous or in epochs; MATLAB 7.3 too (extra). An epoch's label is the type of its
-  event at time 0.
-- **FIF, MNE `Raw`:** Projectors are not applied. A MaxShield file that has had no MaxFilter is
-  warned of, and `sources` refuses it.
-- **MNE `Epochs`, in Python or FIF:** Each epoch is a segment, and an annotation with its condition.
-  Times count from the first epoch; those made from an array are laid end to end. `data.window` must
-  fit in an epoch, and fill it if epochs of different conditions overlap.
-- **GDF:** Versions 1 and 2. An event's label is its code, such as `769`, or the text that the
-  header gives that code. The events of a rejected trial (1023) give way to a `BAD_` mark.
-- **BIDS:** Any of these under a BIDS name. Types and bad channels come from `channels.tsv`, and
-  `BAD_` marks and joins from `events.tsv`; so do all annotations, if the file has none. A table
-  that cannot be read, or that marks a channel bad under another spelling, is refused. Of a
-  dataset's recordings, only MEG's empty-room, noise and calibration files are passed over.
-- **NWB (extra):** The `ElectricalSeries`, or the LFP, EEG or ECoG among several; failing those,
-  voltage traces of one clock. Every `TimeIntervals`, `EventsTable` and `AnnotationSeries` gives
-  annotations, and `invalid_times` mark bad signal.
-- **XDF (extra):** The EEG stream, on the recorder's clock. A channel's `scaling_factor` multiplies
-  its samples, and a stream's `offset_mean` is taken off its stamps. Streams that are stamped with
-  the date get no clock offsets. Marker streams are annotations.
-- **Open Ephys:** Binary, or `.continuous` (extra); one recording at a time, and the LFP stream
-  among several. TTL pulses and messages are annotations. Those of another board are aligned by the
-  start of the recording, and not by a shared pulse.
-- **Intan (extra):** RHD or RHS, in one file or a folder of `.dat` files, with the auxiliary,
+- **EDF, EDF+ and BDF** (`.edf`, `.bdf`): The gaps of EDF+D are kept, down to half a sample or 1 ms,
+  whichever is longer. So are those of over 50 ms in a file that calls itself continuous. A channel
+  with no range in the header gives a warning, and so do records beyond the stated number, which are
+  left out.
+- **BrainVision** (`.vhdr`): `Bad Interval` and a `BAD_` comment mark bad signal. Files that were
+  renamed with their header are found. Big-endian or unsigned samples, offsets, trailers, spectra
+  and vectorised text are refused, with the header's key.
+- **EEGLAB** (`.set`): Continuous or in epochs, and in MATLAB 7.3 too (extra). An epoch's label is
+  the type of its event at time 0.
+- **FIF** (`.fif`, `.fif.gz`) **and MNE's `Raw`:** Projectors are not applied. A MaxShield file that
+  has had no MaxFilter gives a warning, and `sources` refuses it.
+- **MNE's `Epochs`, in Python or FIF:** Each epoch is an unbroken stretch, and an annotation with
+  its condition. Times count from the first epoch, and epochs that were made from an array are laid
+  end to end. `data.window` must fit in an epoch, and fill it if epochs of different conditions
+  overlap.
+- **GDF** (`.gdf`): Versions 1 and 2. An event's label is its code, such as `769`, or the text that
+  the header gives that code. A `BAD_` mark replaces the events of a rejected trial (1023). Channels
+  with no regular rate are left out.
+- **BIDS:** Any of these under a BIDS name. Types and bad channels come from `channels.tsv`, and so
+  does the unit if the file states none. `BAD_` marks and breaks come from `events.tsv`, as do all
+  annotations if the file has none. A table that cannot be read, or that marks a channel bad under
+  another spelling, is refused. MEG's empty-room, noise and calibration files are no part of a
+  study.
+- **NWB** (`.nwb`, extra): The `ElectricalSeries`, or the LFP, EEG or ECoG among several. Failing
+  those, single traces of voltage that share their times. Every `TimeIntervals`, `EventsTable` and
+  `AnnotationSeries` gives annotations, and `invalid_times` mark bad signal.
+- **XDF** (`.xdf`, `.xdfz`, `.xdf.gz`, extra): The EEG stream, on the recorder's clock, with marker
+  streams as annotations. A channel's `scaling_factor` multiplies its samples, and a stream's
+  `offset_mean` is taken off its timestamps. Streams that are stamped with the date get no clock
+  offsets.
+- **Open Ephys** (`structure.oebin`, or with the extra `.continuous`): One recording at a time, and
+  the LFP stream among several. TTL pulses are annotations, and in the binary format messages too.
+  Those of another board are aligned by the start of the recording, and not by a shared pulse.
+- **Intan** (`.rhd`, `.rhs`, extra): One file, or a folder of `.dat` files, with the auxiliary,
   analogue and digital inputs.
-- **NeuroScope:** `.lfp` or `.eeg` at `lfpSamplingRate`, `.dat` at the wide-band rate. Channels are
-  numbered from 0, and skipped ones are bad. `.evt` files are annotations, and a line with no time
-  is refused.
-- `.mat`: 7.3 too (extra). The largest matrix, with time along its longer side, or cells of trials
-  or of named channels. Variables such as `fs`, `t`, `labels` and `unit` are used, as are a first
-  row of times, EEGLAB's events and a vector of codes such as `trigger`. Names in a `string` array
-  are refused: save them with `cellstr`.
+- **NeuroScope** (`.xml`): Its `.lfp` or `.eeg` at `lfpSamplingRate`, or else its `.dat` at the
+  wide-band rate. Channels are numbered from 0, and skipped ones are bad. `.evt` files are
+  annotations, and a line with no time is refused.
+- **MATLAB** (`.mat`; 7.3 needs the extra): The largest matrix, with time along its longer side, or
+  cells of trials or of named channels. Variables such as `fs`, `t`, `labels` and `unit` are used,
+  as are a first row of times, EEGLAB's events and a vector of codes such as `trigger`. Names in a
+  `string` array are refused: save them with `cellstr`.
 - **BNCI Horizon's `.mat`:** The runs follow one another. Each trial is an instant at its start,
   which comes before the cue, with the name of its class. One with `artifacts` is a `BAD_` mark
   instead. The Graz files do not name their channels, so leave the eye channels out with
   `data.channels`.
-- `.npy`: 1-D or `(channels, samples)`; a transposed one is refused. Needs `sfreq`.
-- **CSV, text, `.xlsx`:** See [tables of signals](#tables-of-signals). Text may be gzipped.
+- **NumPy** (`.npy`): 1-D or `(channels, samples)`. It needs `sfreq`, and one with more channels
+  than samples is refused.
+- **Tables** (`.csv`, `.tsv`, `.txt`, `.asc`, `.xlsx`): See [tables of signals](#tables-of-signals).
+  The first three may end in `.gz`.
 
 Unnamed channels are called `1`, `2`, … and count as brain channels. Where a file holds several
 likely signals, the error lists them, and `--series` chooses one. Other streams cannot serve as
@@ -59,9 +67,9 @@ fastest with a windowed sinc, which looks 16 of their samples ahead.
 A file cut short by a crash gives what it has, with a warning. It is refused if it stores one
 channel after another (most `.npy`, vectorised BrainVision) or cannot be indexed (HDF5, `.mat`).
 
-Tables, XDF, epochs, one-file EEGLAB sets and older `.mat` files cannot be read in pieces, so they
-are unpacked once into a nameless file in `TMPDIR`, at 8 bytes a value. The last three pass through
-memory whole while that happens, as do the timestamps of XDF and Intan.
+Tables, XDF, files of epochs, EEGLAB sets with no `.fdt`, and `.mat` files before 7.3 cannot be read
+in pieces. They are unpacked once into a nameless file in `TMPDIR`, at 8 bytes a value. The last
+three pass through memory whole while that happens, as do the timestamps of XDF.
 
 These annotations break the signal in any format, and are no class: `boundary`, `EDGE boundary`,
 `BAD boundary` and `-99` (EEGLAB, MNE), `New Segment` and `DC Correction` (BrainVision), and `32766`

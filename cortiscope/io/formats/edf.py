@@ -16,7 +16,7 @@ import numpy as np
 
 from cortiscope.io.channel_types import infer_types
 from cortiscope.io.channels import MU_IN_SHIFT_JIS, check_channel_count, from_latin1
-from cortiscope.io.formats.records import Field, Records, linear
+from cortiscope.io.formats.records import Field, Records, is_trigger, linear
 from cortiscope.io.formats.shared import (
     ReadRequest,
     decoded,
@@ -33,7 +33,6 @@ from features.arrays import Array
 from features.errors import InputError, warn
 
 _ANNOTATION_LABELS = ("EDF Annotations", "BDF Annotations")
-_TRIGGER_LABELS = ("status", "trigger")
 # A time-stamped annotation list: the onset, perhaps a duration, and texts that each end in 0x14.
 _SECONDS = rb"(?:\d{1,20}(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d\d?)?"
 _ANNOTATION_LIST = re.compile(rb"(?s)\s*([+-]?%b)(?:\x15(%b)?)?\x14(.*)" % (_SECONDS, _SECONDS))
@@ -112,7 +111,7 @@ def read_edf(request: ReadRequest) -> Recording:
 
 def _channel(name: str, kind: str, signal: SignalHeader) -> Channel:
     stated = from_latin1(signal.unit)
-    if signal.label.lower() in _TRIGGER_LABELS:
+    if is_trigger(signal.label):
         return Channel(name, "stim", "", stated)
     return make_channel(name, kind, stated, 1 / _IN_VOLTS.get(signal.unit, 1.0))
 
@@ -125,7 +124,7 @@ def _field(signal: SignalHeader) -> Field:
     )
     gain = physical / digital
     offset = signal.physical[0] - signal.digital[0] * gain
-    if signal.label.lower() not in _TRIGGER_LABELS:
+    if not is_trigger(signal.label):
         return signal.field._replace(decode=linear(gain, offset, _IN_VOLTS.get(signal.unit, 1.0)))
     if _holds_bits(signal):
         return signal.field._replace(decode=lambda numbers: numbers & (2**_NEW_EPOCH_BIT - 1))

@@ -6,6 +6,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+from numpy.lib import format as npy
 
 from cortiscope.io.channels import check_channel_count
 from cortiscope.io.formats.shared import (
@@ -27,7 +28,7 @@ _NEUROSCOPE_DATA = (".lfp", ".eeg", ".dat")
 
 def read_npy(request: ReadRequest) -> Recording:
     """Read an array, which has no names, rate or unit."""
-    path, npy = request.path, np.lib.format
+    path = request.path
     with path.open("rb") as file:
         is_version_1 = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0

@@ -19,7 +19,7 @@ import numpy as np
 
 from cortiscope.io.channel_types import infer_types
 from cortiscope.io.channels import check_channel_count, from_latin1
-from cortiscope.io.formats.records import Field, Records, linear
+from cortiscope.io.formats.records import Field, Records, is_trigger, linear
 from cortiscope.io.formats.shared import (
     REJECTED_TRIAL,
     ReadRequest,
@@ -69,7 +69,8 @@ def read_gdf(request: ReadRequest) -> Recording:
         fixed = file.read(256)
         if not (match := re.match(rb"GDF (\d\.\d\d)", fixed)):
             raise ValueError("it does not begin with GDF and a version")
-        version, (promised, count) = float(match[1]), struct.unpack("<q8xH2x", fixed[236:])
+        version = float(match[1])
+        promised, count = struct.unpack("<q8xH2x", fixed[236:])
         check_channel_count(count, path)
         if version < 1.9:
             begin = int.from_bytes(fixed[184:192], "little")
@@ -130,7 +131,7 @@ def _signals(path: Path, table: bytes, count: int, version: float) -> list[_Sign
             gain, offset = 1.0, 0.0
             unscaled.append(labels[row])
         place = signals[-1].field.end if signals else 0
-        factor = 1.0 if _is_trigger(labels[row]) else factor
+        factor = 1.0 if is_trigger(labels[row]) else factor
         field = Field(place, sizes[row], _DTYPES[types[row]], linear(gain, offset, factor))
         unit = _UNITS.get(codes[row], from_latin1(units[row]))
         signals.append(_Signal(labels[row], unit, 1 / factor, field))
@@ -146,12 +147,8 @@ def _signals(path: Path, table: bytes, count: int, version: float) -> list[_Sign
     return signals
 
 
-def _is_trigger(label: str) -> bool:
-    return label.lower() in ("status", "trigger")
-
-
 def _channel(name: str, kind: str, signal: _Signal) -> Channel:
-    if _is_trigger(signal.label):
+    if is_trigger(signal.label):
         return Channel(name, "stim", "")
     return make_channel(name, kind, signal.unit, signal.gain)
 

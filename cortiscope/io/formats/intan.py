@@ -44,7 +44,8 @@ _FILES = {
 
 
 def read_intan(request: ReadRequest) -> Recording:
-    path, intan = request.path, import_extra("neo.rawio.intanrawio", "formats", request.path)
+    path = request.path
+    intan = import_extra("neo.rawio.intanrawio", "formats", path)
     header = intan.read_rhs if path.suffix.lower() == ".rhs" else intan.read_rhd
     general, described, block, begin, *_ = header(path, "header-attached")
     sfreq = float(general["sampling_rate"])

@@ -21,10 +21,15 @@ from cortiscope.io.formats.shared import (
     numbered_names,
 )
 from cortiscope.io.formats.time_columns import keeps_time, seconds_per_unit
-from cortiscope.io.mne_objects import is_break
+from cortiscope.io.labels import is_break
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.samples import LazyVector, lazy_recording, move_to_disk
-from cortiscope.io.timeline import SampleTimeline, interrupted_timeline, stamped_timeline
+from cortiscope.io.timeline import (
+    WITH_SFREQ,
+    SampleTimeline,
+    interrupted_timeline,
+    stamped_timeline,
+)
 from cortiscope.io.triggers import code_events
 from cortiscope.io.wording import listed
 from features.arrays import Array
@@ -113,7 +118,7 @@ def read_matlab(request: ReadRequest) -> Recording:
     skipped = int(not clock and matrix.channels > 1 and keeps_time(matrix.read(0, 300)[0]))
     fields = fields_of(metadata.variables, _struct(metadata.name))
     marks = eeglab_marks(fields, path, len(matrix)) + bnci_marks(fields, path, matrix.edges)
-    breaks = [first for first, _, label in marks if is_break(Event(0, 0, label))]
+    breaks = [first for first, _, label in marks if is_break(label)]
     timeline = _timeline(
         ("1", matrix) if skipped else clock,
         matrix,
@@ -240,7 +245,7 @@ def _stated_rate(metadata: _Metadata, request: ReadRequest) -> float | None:
             f"{request.path} states several rates in {listed(fitting)}: "
             f"{listed((f'{rate:g} Hz' for rate in sorted(rates)), 4)}."
         )
-        remedy = f"Give that of {metadata.name} with --sfreq, or in the manifest's sfreq column."
+        remedy = f"Give that of {metadata.name} {WITH_SFREQ}."
         raise NoRateError(advise(cause, remedy, "sfreq", sorted(rates, reverse=True)))
     return float(rates.pop()) if len(rates) == 1 else None
 

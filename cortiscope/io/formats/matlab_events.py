@@ -10,8 +10,7 @@ import numpy as np
 
 from cortiscope.io.formats.matlab_variables import as_list, is_opaque, opaque_error
 from cortiscope.io.formats.shared import REJECTED_TRIAL
-from cortiscope.io.mne_objects import is_break
-from cortiscope.io.recording import Event
+from cortiscope.io.labels import is_break
 from features.errors import InputError
 
 Fields = Mapping[str, Any]
@@ -58,7 +57,7 @@ def eeglab_marks(fields: Fields, path: Path, count: int) -> list[Mark]:
     for label, latency, duration, _ in eeglab_events(fields, path):
         if 0 < latency <= count:
             first = max(math.floor(latency - 0.5), 0)
-            length = 0 if is_break(Event(0, 0, label)) else round(max(duration, 0))
+            length = 0 if is_break(label) else round(max(duration, 0))
             marks.append(Mark(first, min(first + length, count), label))
     return marks
 

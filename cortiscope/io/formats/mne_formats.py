@@ -13,16 +13,10 @@ from cortiscope.io.formats.matlab_events import EeglabEvent, eeglab_events, fiel
 from cortiscope.io.formats.matlab_variables import is_hdf5, is_opaque, opaque_error, read_variables
 from cortiscope.io.formats.shared import ReadRequest, require_data_file
 from cortiscope.io.installation import import_extra
-from cortiscope.io.mne_objects import (
-    captured_warnings,
-    from_epochs,
-    from_raw,
-    is_break,
-    quiet,
-    raw_samples,
-)
+from cortiscope.io.labels import is_break
+from cortiscope.io.mne_objects import captured_warnings, from_epochs, from_raw, quiet, raw_samples
 from cortiscope.io.paths import check_reachable, file_guard
-from cortiscope.io.recording import Event, Recording
+from cortiscope.io.recording import Recording
 from cortiscope.io.samples import move_to_disk, warn_cut_short
 from cortiscope.io.wording import counted
 from features.errors import InputError, warn
@@ -67,7 +61,7 @@ def _open_eeglab(path: Path) -> Recording:
             raise
         return _read_eeglab_epochs(path, fields)
     if "None" in raw.annotations.description:
-        _set_fields(path)  # for its refusal
+        _set_fields(path)  # It refuses types that are strings, which MNE has read as None.
     raw.annotations.delete(np.isin(raw.annotations.description.tolist(), _EMPTY_TYPES))
     data, sfreq = Path(raw.filenames[0]), raw.info["sfreq"]
     if data.samefile(path):
@@ -100,10 +94,9 @@ def _read_eeglab_epochs(path: Path, fields: Any) -> Recording:
     count, size = int(fields["trials"]), int(fields["pnts"])
     by_epoch = defaultdict[int, list[EeglabEvent]](list)
     for event in eeglab_events(fields, path):
-        if not is_break(Event(0, 0, event.label)):
-            by_epoch[event.epoch - 1 if event.epoch else int(event.latency - 1) // size].append(
-                event
-            )
+        if not is_break(event.label):
+            epoch = event.epoch - 1 if event.epoch else int(event.latency - 1) // size
+            by_epoch[epoch].append(event)
     zero = 1 - float(fields["xmin"]) * float(fields["srate"])
     labels = [_locked_label(by_epoch[epoch], epoch * size + zero) for epoch in range(count)]
     if unknown := labels.count(""):

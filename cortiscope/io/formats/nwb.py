@@ -23,7 +23,8 @@ _LABEL_COLUMNS = ("trial_type", "label", "condition", "state", "stage", "annotat
 
 
 def read_nwb(request: ReadRequest) -> Recording:
-    path, pynwb = request.path, import_extra("pynwb", "formats", request.path)
+    path = request.path
+    pynwb = import_extra("pynwb", "formats", path)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pynwb|hdmf")
         with pynwb.NWBHDF5IO(str(path), "r") as file:

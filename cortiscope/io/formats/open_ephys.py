@@ -79,11 +79,10 @@ def read_binary(request: ReadRequest) -> Recording:
 
 def read_legacy(request: ReadRequest) -> Recording:
     neo = import_extra("neo.rawio.openephysrawio", "formats", request.path)
-    folder, streams = request.path.parent, defaultdict(list)
-    for file in folder.glob("*.continuous"):
-        if not file.name.startswith(".") and (
-            named := _parse_name(file)
-        ):  # macOS leaves `._` files
+    folder = request.path.parent
+    streams = defaultdict(list)
+    for file in folder.glob("[!.]*.continuous"):  # macOS leaves `._` files.
+        if named := _parse_name(file):
             order = (named["kind"] != "CH", named["kind"], int(named["number"]))
             streams[named["stream"] + (named["run"] or "")].append((order, file))
     if not streams and request.path.suffix == ".continuous":

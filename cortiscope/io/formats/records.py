@@ -49,6 +49,11 @@ class Field(NamedTuple):
         return self.decode(padded.view(f"{self.dtype[:2]}4")[:, 0] >> 8)
 
 
+def is_trigger(label: str) -> bool:
+    """Tell the channel of an EDF, BDF or GDF file that holds codes, whatever unit it states."""
+    return label.lower() in ("status", "trigger")
+
+
 def linear(gain: float, offset: float = 0.0, factor: float = 1.0) -> Decode:
     return lambda numbers: (numbers.astype(float) * gain + offset) * factor
 

@@ -20,6 +20,7 @@ from cortiscope.io.channels import (
 )
 from cortiscope.io.paths import check_reachable
 from cortiscope.io.recording import Channel, Event
+from cortiscope.io.timeline import WITH_SFREQ
 from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import InputError, advise, warn
@@ -46,8 +47,7 @@ class ReadRequest(NamedTuple):
         """Return the user's rate, for a file that states none."""
         if self.sfreq is None:
             cause = f"{self.path} does not state its sampling rate."
-            remedy = "Give it with --sfreq, or in the manifest's sfreq column."
-            raise NoRateError(advise(cause, remedy, "sfreq"))
+            raise NoRateError(advise(cause, f"Give it {WITH_SFREQ}.", "sfreq"))
         return self.sfreq
 
     def choose(self, offered: Collection[str], likely: Sequence[str]) -> str:

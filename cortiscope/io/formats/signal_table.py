@@ -18,7 +18,8 @@ These columns are no channels:
 - `trial`, `epoch`, `run`, `subject`, …: With no times, a change is a break.
 - **Other text:** Not used.
 
-A column with such a title is still a channel if it varies like one.
+A column with such a title is still a channel if it varies like one. A table that lists its channels
+one below another, with their names in a column `channel`, is refused.
 
 The exports of OpenBCI, BrainFlow (Cyton, Daisy and Ganglion), Emotiv, muse-lsl, BlueMuse and Mind
 Monitor are recognised, and read in µV. Mind Monitor keeps continuous EEG only at the recording

@@ -213,9 +213,8 @@ def padded(cells: list[str], width: int) -> list[str]:
 def _first_samples(path: Path, rows: Rows) -> tuple[int, int]:
     """Return where the rows begin to look like the later ones, and how wide those are."""
     numeric = [cells for cells in rows if _is_numeric(cells)]
-    if (
-        len(rows) >= _MIN_RECORDING_ROWS and len(numeric) < len(rows) / 2
-    ):  # Most of its columns may be text.
+    if len(rows) >= _MIN_RECORDING_ROWS and len(numeric) < len(rows) / 2:
+        # Most of its columns may be text.
         numeric = [cells for cells in rows if any(map(is_number, cells[:64]))]
     if not numeric:
         raise InputError(

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from cortiscope.io.formats.shared import NoRateError, ReadRequest
-from cortiscope.io.timeline import rough_period
+from cortiscope.io.timeline import WITH_SFREQ, rough_period
 from features.arrays import Array
 from features.errors import advise, warn
 
@@ -32,7 +32,7 @@ CLOCK = re.compile(
     re.I | re.A,
 )
 _UNIT_BY_SECONDS = {1.0: "seconds", 1e-3: "ms", 1e-6: "µs", 1e-9: "ns"}
-_SECONDS_A_DAY = 86400.0
+SECONDS_A_DAY = 86400.0
 # Numbers between these, the years 1989 and 2096, are taken for Unix times.
 _MIN_UNIX_SECONDS = 6e8
 _MAX_UNIX_SECONDS = 4e9
@@ -89,7 +89,7 @@ def seconds_per_unit(
     ]:
         return unix[0]
     if step < 1e-6:  # Excel and MATLAB count dates in days.
-        return _SECONDS_A_DAY
+        return SECONDS_A_DAY
     counts_samples = bool(np.median(np.diff(values)) == 1 and np.diff(values).min() == 1)
     if nominal := request.sfreq or stated:
         if counts_samples:
@@ -103,8 +103,7 @@ def seconds_per_unit(
             f"{request.path}: its column {title} rises by 1, which may count samples or "
             "milliseconds."
         )
-        remedy = "Give the rate with --sfreq, or in the manifest's sfreq column."
-        raise NoRateError(advise(cause, remedy, "sfreq"))
+        raise NoRateError(advise(cause, f"Give the rate {WITH_SFREQ}.", "sfreq"))
     # The largest unit that gives a rate above 2.5 Hz. Seconds at 40 Hz to 50 kHz need no warning.
     scale = next(
         (fraction for fraction in _UNIT_BY_SECONDS if step * fraction < 0.4), min(_UNIT_BY_SECONDS)
@@ -118,6 +117,11 @@ def seconds_per_unit(
     return scale
 
 
+def clock_match(cell: str) -> re.Match[str] | None:
+    """Match a written time. A spreadsheet shows midnight as the date alone."""
+    return CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00")
+
+
 class ClockParser:
     """Turns written times into seconds, across midnight too."""
 
@@ -127,9 +131,8 @@ class ClockParser:
         self._elapsed = 0.0
 
     def seconds(self, cells: Sequence[str]) -> Array:
-        """Return NaN for what is no time. A spreadsheet shows midnight as the date alone."""
-        matches = (CLOCK.fullmatch(cell) or CLOCK.fullmatch(f"{cell} 00:00:00") for cell in cells)
-        return np.array(list(map(self._parse, matches)))
+        """Return NaN for what is no time."""
+        return np.array([self._parse(clock_match(cell)) for cell in cells])
 
     def _parse(self, match: re.Match[str] | None) -> float:
         if match is None:
@@ -138,10 +141,10 @@ class ClockParser:
         if match["half"]:
             hour = hour % 12 + (12 if match["half"].upper() == "PM" else 0)
         time = 3600 * hour + 60 * int(match["m"]) + float(re.sub("[,:]", ".", match["s"]))
-        cycle = _SECONDS_A_DAY if match["h"] else 3600
+        cycle = SECONDS_A_DAY if match["h"] else 3600
         if self._last is not None:
             if match["date"] != self._date:
-                self._elapsed += _SECONDS_A_DAY * _days_between(self._date, match["date"])
+                self._elapsed += SECONDS_A_DAY * _days_between(self._date, match["date"])
             elif time < self._last - cycle / 2 and not match["date"]:
                 self._elapsed += cycle
         self._last, self._date = time, match["date"]

@@ -30,7 +30,8 @@ _OTHER_EPOCH_SECONDS = 1e8
 
 
 def read_xdf(request: ReadRequest) -> Recording:
-    path, pyxdf = request.path, import_extra("pyxdf", "formats", request.path)
+    path = request.path
+    pyxdf = import_extra("pyxdf", "formats", path)
     with _silenced():
         headers = pyxdf.resolve_streams(str(path))
     sampled = [header for header in headers if _is_signal(header)]

@@ -87,7 +87,7 @@ def simulate_study(subjects: int, seconds: float, effect: float, seed: int) -> S
             microvolts = _task_signal(rng, person, round(seconds * SFREQ), load)
             recording = from_array(name, microvolts, SFREQ, list(_POSITIONS))
             events = [Event(0.0, recording.duration, label)]
-            rows.append(Row(name, name, recording, subject, "", 0.0, recording.duration, events))
+            rows.append(Row.whole(recording, subject, events))
     return Study("The simulated cohort", rows, [], simulated=True)
 
 
@@ -145,7 +145,7 @@ def simulate_chain(
         events = _visits(rng, seconds, states, dwell)
         microvolts = _chain_signal(rng, events, round(seconds * SFREQ), effect)
         recording = from_array(name, microvolts, SFREQ, list(_POSITIONS))
-        rows.append(Row(name, name, recording, subject, "", 0.0, recording.duration, events))
+        rows.append(Row.whole(recording, subject, events))
     return Study("The simulated cohort", rows, [], simulated=True)
 
 
@@ -192,7 +192,7 @@ def _chain_signal(
 
 
 def _slow_drift(rng: np.random.Generator, times: Array, hz: float) -> Array:
-    """Return noise slower than `hz`, draw for 1000 s more than needed so that its SD is 1."""
+    """Return noise slower than `hz`, drawn for 1000 s more than needed so that its SD is 1."""
     seconds = int(times[-1]) + 1000
     return np.interp(times, np.arange(seconds), rhythm(rng, seconds, 1.0, 0, hz))
 
@@ -211,22 +211,16 @@ def simulate_animals(subjects: int, seconds: float, effect: float, seed: int) ->
         )
         subject = f"sim{seed}-{index + 1:02d}"
         name = f"simulated/{subject}"
-        recording = from_array(
-            name,
-            _pup_signal(rng, traits, seconds),
-            _PUP_SFREQ,
-            _PUP_CHANNELS,
-            ["ecog"] * len(_PUP_CHANNELS),
-        )
+        microvolts = _pup_signal(rng, traits, seconds)
+        types = ["ecog"] * len(_PUP_CHANNELS)
+        recording = from_array(name, microvolts, _PUP_SFREQ, _PUP_CHANNELS, types)
         events = [Event(0.0, recording.duration, "mutant" if mutant else "wildtype")]
         columns = {
             "litter": f"L{litter + 1}",
             "age": str(litter_rng.integers(12, 15)),
             "sex": "FM"[index // 2 % 2],
         }
-        rows.append(
-            Row(name, name, recording, subject, "", 0.0, recording.duration, events, (), columns)
-        )
+        rows.append(Row.whole(recording, subject, events, columns=columns))
     return Study("The simulated cohort", rows, [], simulated=True)
 
 
@@ -319,7 +313,7 @@ def movement_study(planted: Mixture, targets: dict[str, Array], seed: int) -> St
     recording = from_array(name, signal, planted.sfreq, [*grid, *targets], types)
     events = [Event(0.0, recording.duration, "")]
     outcomes = range(len(grid), len(types))
-    row = Row(name, name, recording, f"sim{seed}", "", 0.0, recording.duration, events, outcomes)
+    row = Row.whole(recording, f"sim{seed}", events, targets=outcomes)
     return Study("The simulated recording", [row], [], simulated=True)
 
 

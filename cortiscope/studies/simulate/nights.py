@@ -43,7 +43,7 @@ def simulate_nights(subjects: int, seconds: float, effect: float, seed: int) -> 
         stages = [_CYCLE[place] for place in np.roll(places, index * epochs // subjects)]
         recording = from_array(name, _signal(rng, stages, effect), SFREQ, CHANNELS, _TYPES)
         events = [Event(n * EPOCH_SECONDS, EPOCH_SECONDS, stage) for n, stage in enumerate(stages)]
-        rows.append(Row(name, name, recording, subject, "", 0.0, recording.duration, events))
+        rows.append(Row.whole(recording, subject, events))
     return Study("The simulated cohort", rows, [], simulated=True)
 
 

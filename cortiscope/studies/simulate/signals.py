@@ -35,12 +35,9 @@ def blinks(rng: np.random.Generator, samples: int, sfreq: float, per_minute: flo
     times = np.arange(samples) / sfreq
     course = np.zeros(samples)
     for peak in rng.uniform(0, times[-1], rng.poisson(per_minute * times[-1] / 60)):
-        near = slice(
-            *np.searchsorted(
-                times, [peak - _BLINK_HALF_WIDTH_SECONDS, peak + _BLINK_HALF_WIDTH_SECONDS]
-            )
-        )
-        course[near] += np.exp(-0.5 * ((times[near] - peak) / _BLINK_SD_SECONDS) ** 2)
+        ends = [peak - _BLINK_HALF_WIDTH_SECONDS, peak + _BLINK_HALF_WIDTH_SECONDS]
+        near = slice(*np.searchsorted(times, ends))
+        course[near] += bump(times[near], peak, _BLINK_SD_SECONDS)
     return course
 
 

@@ -168,17 +168,7 @@ def study_of(planted: SpeechSession, seed: int) -> Study:
     names = [f"A{number + 1}" for number in range(contacts)]
     recording = from_array(name, planted.signal, SFREQ, names, ["seeg"] * contacts)
     audio = Audio.of_array(f"{name}.wav", planted.audio, VOICE_SFREQ)
-    row = Row(
-        name,
-        name,
-        recording,
-        f"sim{seed}",
-        "",
-        0.0,
-        recording.duration,
-        planted.events,
-        audio=audio,
-    )
+    row = Row.whole(recording, f"sim{seed}", planted.events, audio=audio)
     return Study("The simulated recording", [row], [], simulated=True)
 
 

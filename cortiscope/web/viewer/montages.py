@@ -13,6 +13,7 @@ from cortiscope.io.bipolar import LONGITUDINAL_CHAINS, along_shafts, is_pair
 from cortiscope.io.channels import (
     BRAIN_TYPES,
     EARS,
+    INTRACRANIAL_TYPES,
     MICROVOLT,
     ChannelIndex,
     are_contacts,
@@ -25,11 +26,10 @@ from cortiscope.io.channels import (
 from cortiscope.io.recording import Channel, Recording
 from features.errors import InputError
 
-_INTRACRANIAL = ("ecog", "seeg", "dbs", "lfp")
 _BODY = ("eog", "emg", "ecg")
 _SCALE_OF_TYPE = {
     **dict.fromkeys(["eeg", "duplicate"], "EEG"),
-    **dict.fromkeys(_INTRACRANIAL, "Intracranial"),
+    **dict.fromkeys(INTRACRANIAL_TYPES, "Intracranial"),
     **{kind: kind.upper() for kind in _BODY},
     **dict.fromkeys(["unknown", "misc"], "Other"),
     "mag": "Magnetometers",
@@ -137,7 +137,7 @@ def signal_kind(recording: Recording) -> str:
     if types & {"mag", "grad"}:
         return "meg"
     is_scalp = _has_scalp_electrodes(recording) and not _neighbours(recording).traces
-    return "scalp" if is_scalp and not types & set(_INTRACRANIAL) else "other"
+    return "scalp" if is_scalp and not types & set(INTRACRANIAL_TYPES) else "other"
 
 
 def _has_scalp_electrodes(recording: Recording) -> bool:
@@ -149,7 +149,7 @@ def _average(recording: Recording) -> DisplayMontage:
     """Each type of electrode has its own average. A bad channel is shown, but is not part of it."""
     members = defaultdict(list)
     for index, channel in enumerate(recording.channels):
-        if channel.type in ("eeg", *_INTRACRANIAL):
+        if channel.type in ("eeg", *INTRACRANIAL_TYPES):
             members[channel.type, channel.unit, _reference(channel.name)].append(index)
     traces = []
     for (kind, _, _), indices in members.items():
@@ -192,7 +192,7 @@ def _double_banana(recording: Recording) -> DisplayMontage:
 
 def _neighbours(recording: Recording) -> DisplayMontage:
     names = [channel.name for channel in recording.channels if channel.type == "eeg"]
-    types = _INTRACRANIAL if is_scalp_montage(names) else ("eeg", *_INTRACRANIAL)
+    types = INTRACRANIAL_TYPES if is_scalp_montage(names) else ("eeg", *INTRACRANIAL_TYPES)
     with_scalp = _has_scalp_electrodes(recording)
     contacts = {
         channel.name: index
