@@ -113,12 +113,14 @@ def detect_peak_oscillations(
 
     Parameters
     ----------
-    x, sfreq, channels
+    x, sfreq
         As in `detect_cyclic_oscillations`.
     band
         The lowest and highest frequency to report, in Hz. It needs 4 samples a cycle, and 6 cycles
         in the signal. By default from 1 Hz to a seventh of the rate, but at least to 100 Hz and at
         most to 300 Hz, narrowed with a warning to what those limits allow.
+    channels
+        Names for the `channel` column, which otherwise holds the row, from 0.
     preset
         `default`, or `paper` for the published method alone, which takes no `regularity` or
         `excess`.
