@@ -81,7 +81,7 @@ def _add_hydra(parser: ArgumentParser) -> None:
         "settings",
         nargs="*",
         metavar="KEY=VALUE",
-        help="settings, such as data.window=2; --cfg job lists them all",
+        help="settings, such as seed=1; --cfg job lists them all",
     )
     add(
         "-m",
