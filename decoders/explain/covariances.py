@@ -213,7 +213,9 @@ def _scores_without(
         kept = 1 - np.eye(vectors.shape[1] + 1, vectors.shape[1], k=-1, dtype=vectors.dtype)
         by_fold.append([member.head.predict(vectors * bands[:, np.newaxis]) for bands in kept])
     index = np.concatenate(tested)
-    labels, subjects = examples.labels[index], examples.metadata.subject[index]
+    labels = examples.labels[index]
+    # A number that holds for a whole person has no correlation within them.
+    subjects = examples.metadata.subject[index] if examples.momentary else None
     return [
         scores(labels, outputs, subjects)[headline(labels)]
         for outputs in np.concatenate(by_fold, axis=1)

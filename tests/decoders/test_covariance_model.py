@@ -97,6 +97,17 @@ def test_it_regresses_and_reads_back_a_source_that_falls_with_the_target(rng):
     assert abs(np.corrcoef(explanation.sources[0].pattern, pattern)[0, 1]) > 0.9
 
 
+def test_a_number_for_each_person_gets_a_score_with_and_without_each_band(rng):
+    ages = np.linspace(-1, 1, COUNT)[examples_of(np.zeros((COUNT, 1, 2))).metadata.subject]
+    ages = (ages - ages.mean()) / ages.std()
+    windows, _ = planted(rng, 6, np.exp(ages / 2), band=(13, 20), rivals=2)
+
+    explanation = explained(examples_of(windows, ages[:, np.newaxis]))
+
+    assert explanation.score > 0.7
+    assert explanation.bands[np.argmin(explanation.score_without)][0] >= 12
+
+
 def test_a_fast_source_on_all_channels_is_flagged_for_muscle(rng):
     windows = rng.standard_normal((COUNT, 10, SAMPLES))
     windows += (0.5 + LABELS)[:, None, None] * rhythm(rng, 20, 45)
