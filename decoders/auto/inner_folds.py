@@ -86,7 +86,7 @@ def validated(chain: Chain, whole: Examples, sample: Array, inner: Split, seed: 
         head, outputs = _tuned(head, held_out, examples, inner)
         return Candidate(replace(member, head=head.fit_part(features, examples, seed)), outputs)
     fitted = head.fit_part(features, examples, seed)
-    if isinstance(head, TunedHead) and isinstance(fitted, ScoringHead):
+    if isinstance(head, TunedHead) and isinstance(fitted, ScoringHead) and examples.momentary:
         head = replace(head, settings=fitted.tuned)
     return Candidate(replace(member, head=fitted), held_out(head))
 

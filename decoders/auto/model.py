@@ -53,6 +53,7 @@ from decoders.extractors import (
     SpectralLines,
     SpectralMeasures,
 )
+from decoders.extractors.bands import checked_limit
 from decoders.heads.boosting import BoostedTrees
 from decoders.heads.tuning import TUNING_WINDOWS, TunedHead
 from decoders.inference import ENOUGH_FOR_A_FIT
@@ -129,11 +130,13 @@ class AutoModel(Model):
     has_several_members = True
 
     def __post_init__(self) -> None:
-        for name in [""] if self.members == [] else self.members or []:
+        if self.members == []:
+            raise InputError("model.members is empty. Name a member, or leave the setting out.")
+        for name in self.members or []:
             check_choice("Each of model.members", name, MEMBERS)
         if self.ahead and not self.context:
             raise InputError("model.ahead needs model.context=true. Leave one of the two out.")
-        Bafs(max_frequency=self.max_frequency)
+        checked_limit(0.0, self.max_frequency)
 
     def samplings(self, native: float, scalp: bool) -> list[Sampling]:
         return [Bafs(max_frequency=self.max_frequency).sampling(native, scalp)]

@@ -19,12 +19,17 @@ def checked_limit(min_frequency: float, max_frequency: float | None) -> float:
     return limit
 
 
-def sampling_between(min_frequency: float, limit: float, native: float) -> Sampling:
+def check_within_rate(limit: float, native: float) -> None:
+    """Refuse a band that ends above what recordings at the rate `native` can hold."""
     if limit > native / 2:
         raise InputError(
             f"model.max_frequency={limit:g} needs recordings sampled at {2 * limit:g} Hz or "
             f"more, and one has {native:g} Hz. Lower it to {native / 2:g} or less."
         )
+
+
+def sampling_between(min_frequency: float, limit: float, native: float) -> Sampling:
+    check_within_rate(limit, native)
     if min_frequency >= limit:
         raise InputError(
             f"model.min_frequency={min_frequency:g} is not below {limit:g} Hz, where "

@@ -55,7 +55,9 @@ class TunedHead(Head):
     tuning_windows
         The most windows that the inner folds hold, spread evenly. The last fit has them all.
     settings
-        Such as `{"penalty": 0.005}`. If they are given, nothing is tuned.
+        Fixed values in place of tuning, such as `{"penalty": 0.005}`: the family's own, and
+        `focus`, the power of that stress. They do not apply to a number for each person or row,
+        where the fits at all settings are averaged.
 
     Examples
     --------
@@ -79,6 +81,8 @@ class TunedHead(Head):
 
     def __post_init__(self) -> None:
         check_choice("family", self.family, HEADS)
+        for key in self.settings or {}:
+            check_choice("A key of settings", key, [*HEADS[self.family].grid[0], "focus"])
 
     def fit_part(self, features: Array, examples: Examples, seed: int) -> ScoringHead:
         if examples.continuous and self.family != "logistic":

@@ -159,6 +159,19 @@ def test_a_network_takes_the_trainers_settings():
     assert copy.score(epochs_of(simulated(20 * (LABELS == "shut"), seed=1)), LABELS) > 0.9
 
 
+@pytest.mark.parametrize(
+    "model",
+    [decoders.EnvelopeModel(branches=2, max_frequency=64), decoders.AutoModel(members=["pooled"])],
+    ids=["a band up to half the rate", "context without rows"],
+)
+def test_arrays_suit_every_setting_that_a_run_takes(rng, model):
+    windows, labels = rng.normal(0, 10, (24, 2, 256)), np.tile([0, 1], 12)
+    windows[1::2] *= 3
+    classifier = decoders.WindowClassifier(model, sfreq=128, trainer={"max_epochs": 0})
+
+    assert classifier.fit(windows, labels).score(windows, labels) == 1
+
+
 def test_a_rhythms_size_is_estimated_from_another_rate():
     sizes = np.random.default_rng(0).uniform(10, 40, 160)
     regressor = WindowRegressor("bandpower", sfreq=500)

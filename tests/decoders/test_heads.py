@@ -7,6 +7,7 @@ from decoders.folds import WindowMetadata
 from decoders.heads import scorers, tuning
 from decoders.heads.fitted import softmax
 from decoders.statistics.scores import scores
+from features.errors import InputError
 from tests.helpers import design, examples_for
 
 PEOPLE = [(subject, 0, label) for subject in range(6) for label in (0, 1)]
@@ -142,6 +143,11 @@ def test_a_long_recording_counts_for_no_more_than_the_usual_one(rng):
     head = tuning.UntunedHead(decorrelate=False).fit_part(features, examples, seed=0)
 
     assert head.scaler.mean.item() == pytest.approx(0.2, abs=0.01)
+
+
+def test_a_setting_that_the_family_lacks_is_refused():
+    with pytest.raises(InputError, match="cannot be 'C'. Choose one of: c, width, focus"):
+        TunedHead("svm", settings={"C": 3})
 
 
 def test_an_artefact_counts_for_three_sds(rng):

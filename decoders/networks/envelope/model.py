@@ -6,6 +6,7 @@ from typing import Any
 
 from decoders.chain import Network, TrainedNetwork
 from decoders.examples import Examples
+from decoders.extractors.bands import check_within_rate
 from decoders.networks.filters import FLAT_SHARE
 from decoders.networks.spatial import has_quick_target
 from decoders.preprocessing import Sampling
@@ -89,16 +90,11 @@ class EnvelopeModel(Network):
         if (limit := self.max_frequency) is None:
             sfreq = native if native <= _MAX_RATE_HZ else _RATES_HZ[-1]
             return Sampling(sfreq, FLAT_SHARE * sfreq, minimum_phase=True, may_narrow=True)
-        if limit > native / 2:
-            raise InputError(
-                f"model.max_frequency={limit:g} needs recordings sampled at {2 * limit:g} Hz or "
-                f"more, and one has {native:g} Hz. Lower it to {native / 2:g} or less."
-            )
-        sfreq = min(
-            next((rate for rate in _RATES_HZ if FLAT_SHARE * rate >= limit), native), native
-        )
+        check_within_rate(limit, native)
+        sfreq = min([native, *(rate for rate in _RATES_HZ if FLAT_SHARE * rate >= limit)])
         # A learnt filter could reach beyond its band, so what lies above is taken out first.
-        return Sampling(sfreq, limit, ((limit, sfreq / 2),), minimum_phase=True)
+        above = ((limit, sfreq / 2),) if limit < sfreq / 2 else ()
+        return Sampling(sfreq, limit, above, minimum_phase=True)
 
     def train(self, examples: Examples, seed: int, training: Training) -> TrainedNetwork:
         arguments = self._arguments(examples)
