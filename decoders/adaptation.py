@@ -16,7 +16,7 @@ from decoders.folds import Fold, SplitError, WindowMetadata, split
 from decoders.heads.fitted import Scaler, ScoringHead, softmax
 from decoders.heads.stages import StagedHead
 from decoders.inference import DecoderRun, features_of, headless
-from features.arrays import Array
+from features.arrays import Array, nonzero_sd
 from features.errors import InputError
 from features.stored import Key, part
 
@@ -217,7 +217,7 @@ def _fit_to_classes(
 def _fit_to_targets(
     estimates: Array, basis: Array, truth: Array, counts: Array
 ) -> tuple[Array, Any, Array]:
-    scale = np.where(truth.std(axis=0) > 0, truth.std(axis=0), 1.0)
+    scale = nonzero_sd(truth)
     predicted, observed = ((values - values.mean(axis=0)) / scale for values in (estimates, truth))
     count = counts.mean()
     gain = max((count * np.sum(predicted * observed) + 1) / (count * np.sum(predicted**2) + 1), 0.0)

@@ -8,7 +8,7 @@ import numpy as np
 from annotated_types import Gt, Interval
 
 from decoders.examples import Examples
-from features.arrays import Array, Windows, evenly
+from features.arrays import Array, Windows, evenly, grouped
 from features.stored import Key, part
 
 MIN_SPREAD_SHARE = 0.55
@@ -61,13 +61,10 @@ class Centring:
 
 def centred(features: Array, subjects: Array) -> Array:
     """Centre the features of several subjects that are all in memory."""
-
-    def of_person(person: Array) -> Array:
-        return Centring().fitted_to(lambda: [person])(person)
-
     result = np.empty_like(features)
-    for subject in np.unique(subjects):
-        result[subjects == subject] = of_person(features[subjects == subject])
+    for rows in grouped(subjects):
+        person = features[rows]
+        result[rows] = person - person.mean(axis=0, dtype=float).astype(person.dtype)
     return result
 
 
@@ -117,8 +114,7 @@ def typical_spread(outputs: Array, labels: Array, subjects: Array, hop: float) -
     The windows of each recording are in order of time, `hop` seconds apart.
     """
     continuous = labels.ndim == 2
-    people = [np.flatnonzero(subjects == subject) for subject in np.unique(subjects)]
-    people = [windows for windows in people if np.ptp(labels[windows], axis=0).any()]
+    people = [windows for windows in grouped(subjects) if np.ptp(labels[windows], axis=0).any()]
     if not people:
         return None
     averaged = 1

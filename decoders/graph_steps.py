@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from decoders.decoder import NotStorableError
 from decoders.graphs.parts import Graph, GraphStep
 from features.arrays import Array, Windows, in_batches
-from features.errors import InputError
+from features.errors import InputError, first_line
 
 if TYPE_CHECKING:
     import torch
@@ -78,7 +77,9 @@ class OnnxStep(_ExportableStep):
         except InputError:
             raise
         except Exception as error:  # The runtime has dozens of kinds.
-            raise InputError(f"An OnnxStep cannot be run: {_cause(error)}. Correct it.") from error
+            raise InputError(
+                f"An OnnxStep cannot be run: {first_line(error)}. Correct it."
+            ) from error
 
     def _exported(self, inputs: Array) -> GraphStep:
         return self._step
@@ -121,26 +122,7 @@ class TorchStep(_ExportableStep):
             return in_batches(of_batch, inputs)
 
     def _exported(self, inputs: Array) -> GraphStep:
-        import torch
+        from decoders.networks.exporting import verified_graph
 
-        from decoders.networks.exporting import onnx_of
-
-        # More windows than it is traced with, in case it has fixed their number.
         probes = np.concatenate([inputs, inputs.mean(axis=0, keepdims=True)])
-        example = torch.tensor(probes[:2], dtype=torch.float32)
-        try:
-            step = GraphStep(Graph(onnx_of(self.module, example, "inputs", ["outputs"])), self.axes)
-            outputs = step(probes)
-        except NotStorableError:
-            raise
-        except Exception as error:  # The exporter and the runtime have dozens of kinds.
-            cause = _cause(error.__cause__ or error)
-            raise NotStorableError(f"its torch module has no form in ONNX ({cause})") from error
-        expected = self(probes)
-        if not np.allclose(outputs, expected, rtol=1e-3, atol=1e-4 * np.abs(expected).max()):
-            raise NotStorableError("its torch module gives other outputs in ONNX")
-        return step
-
-
-def _cause(error: BaseException) -> str:
-    return str(error).strip().partition("\n")[0][:200].rstrip(".")
+        return GraphStep(verified_graph(self.module, probes, "inputs", "outputs"), self.axes)

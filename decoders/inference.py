@@ -26,7 +26,7 @@ from decoders.decoder import (
 from decoders.examples import Examples
 from decoders.folds import WindowMetadata, overlapping
 from decoders.windows import SlidingWindows
-from features.arrays import Array, evenly, parts
+from features.arrays import Array, evenly, grouped, parts
 
 _MAX_VALUES = 2**24
 ENOUGH_FOR_A_FIT = 10_000
@@ -177,7 +177,7 @@ def decode_in_parts(
     metadata = examples.metadata.subset(index)
     past = _History(examples, decoder) if decoder.has_state else None
     everyone = np.zeros(len(index), dtype=int)
-    for of_person in _grouped(metadata.subject if decoder.needs_calibration else everyone):
+    for of_person in grouped(metadata.subject if decoder.needs_calibration else everyone):
         personal, extract = _for_person(decoder, examples, metadata.subject[of_person[0]])
         if past is None:
             for part in parts(examples.windows.subset(index[of_person])):
@@ -185,7 +185,7 @@ def decode_in_parts(
                 run = DecoderRun(personal)
                 yield places, run.push_extracted(metadata.stop[places], extract(index[places]))
             continue
-        for of_recording in _grouped(*past.runs(metadata.subset(of_person))):
+        for of_recording in grouped(*past.runs(metadata.subset(of_person))):
             places = of_person[of_recording]
             for rows, decoded in past.follow(personal, index[places], extract):
                 yield places[rows], decoded
@@ -328,13 +328,6 @@ def _for_person(decoder: Decoder, examples: Examples, subject: int) -> tuple[Dec
         return [features[np.searchsorted(rows, index)] for features in extracted]
 
     return decoder.calibrated(lambda: [extracted]), look_up
-
-
-def _grouped(*codes: Array) -> list[Array]:
-    """Return the ascending places of each combination of the codes."""
-    order = np.lexsort(codes[::-1])
-    changes = np.diff(np.array(codes)[:, order]).any(axis=0)
-    return np.split(order, np.flatnonzero(changes) + 1)
 
 
 def _cut(order: Array, size: int) -> Iterable[Array]:

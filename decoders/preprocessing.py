@@ -47,6 +47,8 @@ from features.stored import Key, one_of, part, require
 REVISION = 1
 """Of the algorithms that no stored number describes: the resampler, and the checks of quality and
 for excursions. A test holds their output. To change it, raise this and keep the old way too."""
+FLAT_SHARE = 0.42
+"""The resampler is flat up to this share of its rate."""
 AUXILIARY_TYPES = ("eog", "ecg", "emg")
 
 _PROTOTYPE_OVERSAMPLING = 32
@@ -253,9 +255,8 @@ class Pipeline:
         """Return the samples by which a member is held back, to lag as much as the slowest."""
         return round((self.delay - self.design.delay(sampling)) * sampling.sfreq)
 
-    def sections(self, sampling: Sampling | None = None) -> Array:
-        """Return a member's filters, or else the first one's, as second-order sections."""
-        sampling = sampling or self.samplings[0]
+    def sections(self, sampling: Sampling) -> Array:
+        """Return a member's filters, as second-order sections."""
         return self.design.sections(sampling.sfreq, self.highpass, self.notch, sampling.stop_bands)
 
     def check(self) -> None:

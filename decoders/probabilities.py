@@ -14,7 +14,7 @@ from scipy import special
 
 from decoders.calibration import log_odds
 from decoders.folds import WindowMetadata
-from features.arrays import Array, evenly
+from features.arrays import Array, evenly, grouped
 from features.stored import Key, part
 
 _SIZES = np.geomspace(0.01, 10, 43)
@@ -165,8 +165,7 @@ def _sample(
     that are to be tried."""
     totals = np.bincount(groups, evidence)
     most = max(_MAX_VALUES // (probabilities.shape[1] * len(totals)), 50)
-    by_group = np.split(np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()[:-1])
-    kept = np.concatenate([rows[evenly(len(rows), most)] for rows in by_group])
+    kept = np.concatenate([rows[evenly(len(rows), most)] for rows in grouped(groups)])
     odds, groups, evidence = log_odds(probabilities[kept]), groups[kept], evidence[kept]
     evidence = evidence * (totals / np.bincount(groups, evidence))[groups]
     size = max(np.sqrt(np.square(odds).mean()), 1e-9)

@@ -89,6 +89,12 @@ def balanced_weights(labels: Array, total: float = 1.0) -> Array:
     return total / (len(counts) * counts[codes])
 
 
+def nonzero_sd(values: Array) -> Array:
+    """Return each column's SD, or 1 for a constant one, so that it can be divided by."""
+    sd = values.std(axis=0)
+    return np.where(sd > 0, sd, 1)
+
+
 def standardised(values: Array) -> Array:
     """Give each column a mean of 0 and an SD of 1. A constant one becomes 0."""
     varies = np.ptp(values, axis=0) > 0

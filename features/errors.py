@@ -154,6 +154,11 @@ def warning_lines(messages: Iterable[str]) -> list[WarningLine]:
     return lines
 
 
+def first_line(error: BaseException) -> str:
+    """Return the start of a library's error, to be quoted within a message of ours."""
+    return str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if value not in choices:
         raise InputError(f"{name} cannot be {value!r}. Choose one of: {', '.join(choices)}.")

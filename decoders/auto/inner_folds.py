@@ -23,6 +23,7 @@ from decoders.folds import Fold, Split, SplitError, number_split, scoring_split
 from decoders.heads.fitted import ScoringHead
 from decoders.heads.tuning import TUNING_WINDOWS, TunedHead
 from decoders.inference import features_of
+from decoders.statistics.scores import subject_means
 from decoders.steps import Head
 from features.arrays import Array, balanced_weights, evenly
 
@@ -160,9 +161,8 @@ def _stack(candidates: list[Candidate], examples: Examples, inner: Split, changi
         return stack_classes(log_odds(outputs), labels, groups, start)
     units = examples.balanced_by[index]
     if examples.number_units is not None:  # A person's or a row's estimate is the windows' mean.
-        _, codes, counts = np.unique(units, return_inverse=True, return_counts=True)
-        means = np.eye(len(counts))[codes]
-        outputs = (means.T @ outputs / counts[:, np.newaxis])[:, codes]
+        codes = np.unique(units, return_inverse=True)[1]
+        outputs = np.array([subject_means(estimates, units)[0][codes] for estimates in outputs])
     return stack_targets(outputs, labels, balanced_weights(units), groups)
 
 

@@ -57,7 +57,7 @@ from decoders.extractors.bands import checked_limit
 from decoders.heads.boosting import BoostedTrees
 from decoders.heads.tuning import TUNING_WINDOWS, TunedHead
 from decoders.inference import ENOUGH_FOR_A_FIT
-from decoders.preprocessing import Sampling
+from decoders.preprocessing import FLAT_SHARE, Sampling
 from decoders.steps import Head
 from decoders.training import Training
 from decoders.transforms import ChannelPooling, TangentSpace
@@ -85,8 +85,6 @@ _MAX_CLOCK_SHARE = 0.2
 """Of the labels' variance. If the time in a row explains more, the trees get no context."""
 _MAX_EVOKED_SECONDS = 6.0
 _MIN_MEASURE_SECONDS = 2.0
-_PASSED_SHARE = 0.42
-"""Of the new rate: the band that the resampler leaves as it is."""
 _DEFAULT_TRAINING = Training()
 
 T = TypeVar("T")
@@ -144,7 +142,7 @@ class AutoModel(Model):
     def staging_samplings(self, native: float, scalp: bool) -> list[Sampling]:
         """Nights are long, so the rate is halved where the band allows it."""
         (usual,) = self.samplings(native, scalp)
-        spare = usual.max_frequency <= _PASSED_SHARE * usual.sfreq / 2
+        spare = usual.max_frequency <= FLAT_SHARE * usual.sfreq / 2
         return [replace(usual, sfreq=usual.sfreq / 2) if spare else usual]
 
     @property

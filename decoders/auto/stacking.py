@@ -29,7 +29,7 @@ import numpy as np
 from scipy import optimize, special
 
 from decoders.statistics.agreement import kappa
-from features.arrays import Array, balanced_weights
+from features.arrays import Array, balanced_weights, nonzero_sd
 
 _WEIGHT_SD = 1.0
 """The prior SD of each log weight."""
@@ -101,7 +101,7 @@ def class_priors(log_odds: Array, labels: Array, sizes: Array) -> list[float] | 
 
 def stack_targets(estimates: Array, truth: Array, shares: Array, groups: Array) -> Stack:
     """Weigh (members, windows, targets) held-out estimates. The windows' `shares` sum to 1."""
-    errors = (estimates - truth) / np.where(truth.std(axis=0) > 0, truth.std(axis=0), 1)
+    errors = (estimates - truth) / nonzero_sd(truth)
     evidence = _evidence(np.square(errors).mean(axis=2), shares, groups)
 
     def cost(values: Array) -> float:

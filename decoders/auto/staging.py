@@ -61,7 +61,9 @@ def staging_chains(examples: Examples, past: list[Context], linear: Head) -> dic
     People differ in their EEG about as much as stages do. So most members also measure an epoch
     against the night so far, where Vallat and Walker (2021) scale by the whole night.
     """
-    measures: list[Extractor] = [SleepEpochs(), *[EyesAndChin()] * examples.has_eyes_or_chin]
+    measures: list[Extractor] = [SleepEpochs()]
+    if examples.has_eyes_or_chin:
+        measures.append(EyesAndChin())
     everything = [*measures, Descriptors()]
     relative = [Context([_NIGHT_SECONDS], subtract=True, ahead=step.ahead) for step in past]
     both = [replace(step, keep=True) for step in relative]

@@ -103,11 +103,14 @@ def explain_members(
     With `by_subject`, a member's score is that of each subject's mean output.
     """
     explanations, body = [], final.extractor_of(EyeAndChinMeasures)
-    intended = ["eyes"] * bool(body.eyes) + ["muscle"] * bool(body.chin) if body else []
+    read = {"eyes": body.eyes, "muscle": body.chin} if body else {}
+    intended = [kind for kind, channels in read.items() if channels]
     for number, (member, weight) in enumerate(zip(final.members, final.weights, strict=True)):
-        fitted = (_counterpart(decoder, member, number) for decoder in of_folds)
-        pairs = [pair for pair in zip(fitted, outer.folds, strict=True) if pair[0]]
-        members, folds = [twin for twin, _ in pairs if twin], [fold for _, fold in pairs]
+        members, folds = [], []
+        for decoder, fold in zip(of_folds, outer.folds, strict=True):
+            if counterpart := _counterpart(decoder, member, number):
+                members.append(counterpart)
+                folds.append(fold)
         score, clears_chance = np.nan, len(final.members) == 1
         if members and len(final.members) > 1:
             score, clears_chance = _alone(members, folds, outer, examples, by_subject, seed)

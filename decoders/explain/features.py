@@ -27,7 +27,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from decoders.calibration import Centring
+from decoders.calibration import Centring, log_odds
 from decoders.decoder import FittedExtractor, Member
 from decoders.examples import Examples
 from decoders.explain.flags import Flag, Sensors, classical_bands, exposure, exposure_flag
@@ -165,8 +165,7 @@ def correlations(features: Array, probabilities: Array) -> Array:
     A head's weights also serve to cancel noise, so they are no map of the signal. These
     correlations are one: they are the activation patterns of Haufe et al. (2014), standardised.
     """
-    log = np.log(probabilities + 1e-300)
-    odds = standardised(log - log.mean(axis=1, keepdims=True))
+    odds = standardised(log_odds(probabilities))
     return np.tensordot(odds, standardised(features), axes=(0, 0)) / len(features)
 
 

@@ -47,7 +47,7 @@ from decoders.folds import Fold
 from decoders.inference import DecoderRun
 from decoders.statistics.scores import headline, scores
 from decoders.windows import SlidingWindows
-from features.arrays import Array, batches, evenly
+from features.arrays import Array, batches, evenly, nonzero_sd
 from features.spectral.descriptors import SignalDescriptors
 
 FLAGGED_SHARE = 0.25
@@ -240,7 +240,7 @@ def _importances(
 ) -> list[Importance]:
     """Regress each change of the output on the donor's label, with the window's own allowed for."""
     if labels.ndim == 2:
-        scale = np.where(labels.std(axis=0) > 0, labels.std(axis=0), 1)
+        scale = nonzero_sd(labels)
         true, donor = labels / scale, donor_labels / scale
         before, *after = (outputs / scale for outputs in (intact, *occluded))
     else:

@@ -10,6 +10,7 @@ from features.errors import InputError
 
 
 def checked_limit(min_frequency: float, max_frequency: float | None) -> float:
+    """Return `max_frequency`, or infinity if it is not set."""
     limit = np.inf if max_frequency is None else max_frequency
     if not (0 <= min_frequency < limit and limit >= 4):
         raise InputError(

@@ -8,7 +8,7 @@ from decoders.examples import Examples
 from decoders.heads.fitted import Scaler, ScoringHead, softmax
 from decoders.heads.trees import LEAF, Tree, Trees
 from decoders.steps import Head
-from features.arrays import Array, balanced_weights
+from features.arrays import Array, balanced_weights, nonzero_sd
 from features.errors import InputError
 
 _SHARE_OF_WINDOWS = 0.5
@@ -79,7 +79,7 @@ class BoostedTrees(Head):
         truth = examples.labels if continuous else np.eye(len(examples.classes))[examples.labels]
         weights = balanced_weights(examples.balanced_by, len(x))
         bias = np.average(truth, 0, weights) if continuous else np.zeros(truth.shape[1])
-        scale = np.where(truth.std(axis=0) > 0, truth.std(axis=0), 1) if continuous else 1
+        scale = nonzero_sd(truth) if continuous else 1
         # With two classes, both scores move, and the log odds twice as far.
         rate = self.learning_rate / (2 if truth.shape[1] == 2 and not continuous else 1)
         scores, trees = np.tile(bias, (len(x), 1)), []

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from itertools import product
 
 import numpy as np
-from scipy import sparse
 
 from decoders.examples import Examples
 from decoders.folds import SplitError, number_split
 from decoders.heads.fitted import Layers, Scaler, ScoringHead
+from decoders.statistics.scores import subject_means
 from features.arrays import Array, standardised
 
 _FOCUSES = ((0.0, 0.0), (2.0, 0.0), (4.0, 0.0), (0.0, 8.0))
@@ -89,5 +89,4 @@ def _slopes(x: Array, y: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _means(values: Array, units: Array) -> Array:
-    _, codes, counts = np.unique(units, return_inverse=True, return_counts=True)
-    return sparse.csr_array((1 / counts[codes], (codes, np.arange(len(codes))))) @ values
+    return subject_means(values, units)[0]

@@ -13,7 +13,7 @@ from decoders.heads.fitted import Layers, Scaler, ScoringHead, softmax
 from decoders.heads.numbers import fit_number_head
 from decoders.heads.scorers import HEADS, ParameterGrid
 from decoders.steps import Head
-from features.arrays import Array, balanced_weights, evenly
+from features.arrays import Array, balanced_weights, evenly, grouped
 from features.errors import InputError, check_choice
 
 INNER_FOLDS = 5
@@ -210,7 +210,7 @@ class UntunedHead(Head):
 
 def usual_share_of_each(subjects: Array, at_most: int) -> Array:
     """Return indices of windows: of each subject, no more than the median one has, or `at_most`."""
-    people = [np.flatnonzero(subjects == subject) for subject in np.unique(subjects)]
+    people = grouped(subjects)
     usual = min(int(np.median([len(rows) for rows in people])), at_most)
     return np.concatenate([rows[evenly(len(rows), usual)] for rows in people])
 

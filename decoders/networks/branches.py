@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from decoders.networks import filters
+from decoders.preprocessing import FLAT_SHARE
 from features.arrays import Array
 from features.errors import InputError
 
@@ -28,7 +29,7 @@ class Branches(nn.Module):
         super().__init__()
         self.sfreq, self.causal = sfreq, causal
         self._by_fft = False
-        bands = filters.filter_bank(filters.FLAT_SHARE * sfreq) or [(0.1 * sfreq, 0.4 * sfreq)]
+        bands = filters.filter_bank(FLAT_SHARE * sfreq) or [(0.1 * sfreq, 0.4 * sfreq)]
         freqs = filters.frequencies(taps, sfreq)
         responses = [
             filters.impulse_response(filters.gain(bands[branch % len(bands)], freqs), taps, causal)

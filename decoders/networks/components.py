@@ -45,7 +45,7 @@ from torch.optim.lr_scheduler import CyclicLR, LRScheduler, OneCycleLR, Polynomi
 
 from decoders.networks.devices import is_out_of_memory
 from decoders.training import Component, Schedule
-from features.errors import InputError, check_choice
+from features.errors import InputError, check_choice, first_line
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 _TENSOR_OPTIONS = ("weight", "pos_weight")
@@ -199,8 +199,7 @@ def _blaming(component: Component, hint: str = "") -> Iterator[None]:
     except Exception as error:
         if isinstance(error, InputError) or is_out_of_memory(error):
             raise
-        cause = str(error).strip().partition("\n")[0][:200].rstrip(".")
         raise InputError(
-            f"{component.key}: {component.target} cannot be used ({cause}). {hint}Correct its name "
-            "or its options."
+            f"{component.key}: {component.target} cannot be used ({first_line(error)}). {hint}"
+            "Correct its name or its options."
         ) from error

@@ -13,18 +13,17 @@ from torch.nn import functional
 from torch.nn.utils import parametrize
 
 from decoders.calibration import centred, subject_centres
-from decoders.decoder import NotStorableError
 from decoders.examples import Examples
-from decoders.graphs.parts import FEATURES, USER_NETWORK, Graph, OnnxExtractor
+from decoders.graphs.parts import FEATURES, USER_NETWORK, OnnxExtractor
 from decoders.heads.fitted import Layers, ScoringHead
 from decoders.networks.components import callbacks_of
-from decoders.networks.exporting import applied, onnx_of
-from decoders.networks.learner import InitialState, Learner, balanced_weights
+from decoders.networks.exporting import applied, verified_graph
+from decoders.networks.learner import InitialState, Learner
 from decoders.networks.losses import calibrated_cross_entropy
 from decoders.networks.stages import curve_of, fit_name, inner_fold, run_stage
 from decoders.networks.transfer import frozen_names, pretrained_for, transferred, weights_of
 from decoders.training import Curve, Schedule, Training, TrainingRecord
-from features.arrays import Array, Windows, evenly, standardised
+from features.arrays import Array, Windows, balanced_weights, evenly, standardised
 from features.errors import InputError
 
 ModuleFactory = Callable[[int], nn.Module]
@@ -54,7 +53,7 @@ class TrainedModule:
         return ("feature",)
 
     def __call__(self, windows: Windows) -> Array:
-        return applied(self.module, windows, torch.device("cpu"))
+        return applied(self.module, windows)
 
     def predict(self, features: Array) -> Array:
         return self.head.predict(features)
@@ -65,18 +64,8 @@ class TrainedModule:
     def exported_extractor(self, windows: Array) -> OnnxExtractor:
         noise = np.random.default_rng(0).standard_normal((3, *windows.shape[1:]), dtype=np.float32)
         noise *= self.module.get_buffer("sd").numpy()[:, np.newaxis]
-        try:
-            onnx = onnx_of(self.module, torch.from_numpy(noise[:2]), "windows", [FEATURES])
-            stored = OnnxExtractor(Graph(onnx))
-            outputs = stored(noise)
-        except NotStorableError:
-            raise
-        except Exception as error:  # The exporter and the runtime have dozens of kinds.
-            cause = str(error.__cause__ or error).strip().partition("\n")[0][:200]
-            raise NotStorableError(f"its network has no form in plain ONNX ({cause})") from error
-        if not np.allclose(outputs, self(noise), rtol=1e-3, atol=1e-3):
-            raise NotStorableError("its network gives other outputs in ONNX than in torch")
-        return stored
+        graph = verified_graph(self.module, noise, "windows", FEATURES, tolerance=1e-3)
+        return OnnxExtractor(graph)
 
 
 def fit_module(
@@ -131,8 +120,8 @@ def fit_module(
     if examples.continuous:
         scale, shift = labels.std(axis=0), labels.mean(axis=0)
     if examples.calibrated:  # Each person's mean output gives way to that of the training people.
-        outputs = partial(applied, module, device=torch.device("cpu"))
-        centres = subject_centres(outputs, examples)[np.unique(examples.metadata.subject)]
+        subjects = np.unique(examples.metadata.subject)
+        centres = subject_centres(partial(applied, module), examples)[subjects]
         shift = shift + scale * centres.mean(axis=0)
     head = ScoringHead(None, Layers([np.diag(scale)], [shift]), examples.continuous)
     return TrainedModule(module, head, record)

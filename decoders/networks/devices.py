@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from decoders.training import Schedule, job_slot
-from features.errors import InputError, warn
+from features.errors import InputError, first_line, warn
 
 
 class Devices(NamedTuple):
@@ -72,5 +72,5 @@ def _fault_of(device: str) -> str:
     try:
         torch.fft.rfft(torch.ones(4, device=device)).abs().sum().item()
     except Exception as error:  # A build without CUDA raises an AssertionError.
-        return str(error).strip().partition("\n")[0][:120].rstrip(".") or type(error).__name__
+        return first_line(error)
     return ""

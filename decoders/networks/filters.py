@@ -22,8 +22,6 @@ from features.filters import minimum_phase
 
 Band = tuple[float, float]
 
-FLAT_SHARE = 0.42
-"""The resampler is flat up to this share of its rate."""
 # The classical rhythms, and octaves above them.
 _EDGES_HZ = (1.0, 4.0, 8.0, 14.0, *(30.0 * 2**octave for octave in range(8)))
 _MIN_EDGE_RATIO = 1.3

@@ -19,7 +19,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from decoders.examples import Examples
 from decoders.networks import components
 from decoders.training import LEARNING_RATE, TRAINING_LOSS, VALIDATION_LOSS, Schedule
-from features.arrays import Array
+from features.arrays import Array, balanced_weights
 from features.errors import InputError
 
 _HALVING_EPOCHS = 5
@@ -274,12 +274,6 @@ class Learner(LightningModule):
                 f"{self.current_epoch + 1}, so nothing is exported. Lower trainer.learning_rate "
                 f"from {self.schedule.learning_rate:g}, and check the recordings for huge values."
             )
-
-
-def balanced_weights(strata: Array) -> Array:
-    """Return each window's weight, such that all classes weigh alike and the sum is 1."""
-    weights = 1 / np.bincount(strata)[strata]
-    return np.asarray(weights / weights.sum())
 
 
 class _Epoch:

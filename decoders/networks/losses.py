@@ -5,7 +5,7 @@ from scipy.special import log_softmax
 from torch import Tensor
 from torch.nn import functional
 
-from features.arrays import Array
+from features.arrays import Array, balanced_weights
 
 _LOGIT_SCALES = np.geomspace(1 / 8, 16, 29)
 # Keeps ever surer right answers from counting as progress.
@@ -27,5 +27,5 @@ def calibrated_cross_entropy(logits: Array, labels: Array) -> tuple[float, float
     """
     scaled = np.multiply.outer(_LOGIT_SCALES, logits)
     by_window = -log_softmax(scaled, axis=2)[:, np.arange(len(labels)), labels]
-    losses = _FLOOR + np.average(by_window, axis=1, weights=1 / np.bincount(labels)[labels])
+    losses = _FLOOR + np.average(by_window, axis=1, weights=balanced_weights(labels))
     return float(losses.min()), float(_LOGIT_SCALES[losses.argmin()])

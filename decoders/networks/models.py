@@ -15,8 +15,7 @@ import numpy as np
 
 from decoders.chain import Network, TrainedNetwork
 from decoders.examples import Examples
-from decoders.networks.filters import FLAT_SHARE
-from decoders.preprocessing import Sampling
+from decoders.preprocessing import FLAT_SHARE, Sampling
 from decoders.training import Training
 from features.arrays import Array
 from features.errors import InputError

@@ -5,7 +5,7 @@ cannot train it at all. `pursue` finds the branches of the envelope network, and
 the speech network. Both are given the `band_signals` of a bank of filters.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ from scipy import fft, linalg
 
 from decoders.calibration import centred
 from decoders.examples import Examples
-from features.arrays import Array, batches, evenly, standardised
+from features.arrays import Array, batches, evenly, grouped, standardised
+from features.covariance.geometry import matrix_function
 
 _MAX_COMPONENTS = 64
 _RANK_TOLERANCE = 1e-7
@@ -89,10 +90,9 @@ def has_quick_target(examples: Examples) -> bool:
     anaesthesia, is best read from the whole window, like a class."""
     if not examples.momentary:
         return False
-    recording, stop, labels = examples.metadata.recording, examples.metadata.stop, examples.labels
+    stop, labels = examples.metadata.stop, examples.labels
     changes, deviates = [], []
-    for number in np.unique(recording):
-        rows = np.flatnonzero(recording == number)
+    for rows in grouped(examples.metadata.recording):
         rows = rows[np.argsort(stop[rows])]
         later = np.searchsorted(stop[rows], stop[rows] + examples.seconds)
         paired = later < len(rows)
@@ -266,7 +266,7 @@ def _tangent_space(
     floor = np.diag(added + (1.0 if examples.momentary else 0.05)).astype(np.float32)
     # The tangent space is taken at the log-Euclidean mean.
     mean = _logarithm(covariances[evenly(len(white), 300)] + floor).mean(axis=0)
-    root = _matrix_function(lambda values: np.exp(-values / 2), mean)
+    root = matrix_function(lambda values: np.exp(-values / 2), mean)
     covariances = root @ covariances @ root
     logarithms = deviations(_logarithm(covariances + root @ floor @ root), examples)
     strongest = _strongest_eigenvalues(logarithms, examples)
@@ -283,14 +283,9 @@ def _strongest_eigenvalues(logarithms: Array, examples: Examples) -> Array:
     These come from flipping the signs of what each subject, or block of a subject's time, adds
     beyond the common slope. So a band in which people merely differ much is not taken for strong.
     """
-    subjects = np.unique(examples.metadata.subject)
-    blocks = [
-        block
-        for subject in subjects
-        for block in np.array_split(
-            np.flatnonzero(examples.metadata.subject == subject), -(-_MIN_BLOCKS // len(subjects))
-        )
-    ]
+    people = grouped(examples.metadata.subject)
+    count = -(-_MIN_BLOCKS // len(people))
+    blocks = [block for rows in people for block in np.array_split(rows, count)]
     targets = contrasts(examples).astype(np.float32)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SIGN_FLIPS, len(blocks)))
     strongest = np.zeros(1 + _SIGN_FLIPS)
@@ -352,12 +347,7 @@ def _powers(covariances: Array, direction: Array) -> Array:
 
 
 def _logarithm(matrices: Array) -> Array:
-    return _matrix_function(lambda values: np.log(np.maximum(values, 1e-6)), matrices)
-
-
-def _matrix_function(function: Callable[[Array], Array], matrices: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrices)
-    return (vectors * function(values)[..., np.newaxis, :]) @ vectors.swapaxes(-1, -2)
+    return matrix_function(lambda values: np.log(np.maximum(values, 1e-6)), matrices)
 
 
 def _contacts(covariance: Array) -> Array:

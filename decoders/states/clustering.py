@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import silhouette_score
 
 from decoders.statistics.agreement import table_of
-from features.arrays import Array
+from features.arrays import Array, grouped
 
 SURROGATES = 39
 _MAX_ITERATIONS = 10
@@ -151,8 +151,7 @@ def phase_randomised(series: Array, people: Array, rng: np.random.Generator) -> 
     this one. What is lost is any dwelling at a few levels.
     """
     surrogate = np.empty_like(series)
-    for person in np.unique(people):
-        rows = np.flatnonzero(people == person)
+    for rows in grouped(people):
         phases = np.exp(1j * np.angle(np.fft.rfft(rng.standard_normal((len(rows), 1)), axis=0)))
         phases[0] = 1  # The mean stays.
         surrogate[rows] = np.fft.irfft(

@@ -260,3 +260,16 @@ def _jackknife(y: Array, column: Array, nuisance: Array, blocks: Array) -> Array
     if (count := len(slopes)) < _MIN_FOR_JACKKNIFE:
         return np.full(y.shape[1], np.nan)
     return np.asarray(stats.t.ppf(0.975, count - 1) * np.sqrt((count - 1) * np.var(slopes, axis=0)))
+
+
+def principal_components(values: Array) -> tuple[Array, Array, Array]:
+    """Return two components of the standardised measures: the units' scores, each measure's
+    correlation with them, and their shares of the variance."""
+    z = standardised(values)
+    left, sizes, right = np.linalg.svd(z, full_matrices=False)
+    signs = np.sign(right[[0, 1], np.abs(right[:2]).argmax(axis=1)]) * sizes[:2]
+    return (
+        left[:, :2] * signs,
+        right[:2].T * signs / np.sqrt(len(z)),
+        sizes[:2] ** 2 / (sizes**2).sum(),
+    )

@@ -12,7 +12,7 @@ import numpy as np
 
 from decoders.folds import Fold, WindowMetadata, has_one_label
 from decoders.statistics.scores import subject_means
-from features.arrays import Array, standardised
+from features.arrays import Array, grouped, standardised
 from features.statistics import p_value
 
 PERMUTATIONS = 4999
@@ -46,7 +46,7 @@ def shuffled_labels(
         return shuffled_numbers(labels, groups, 1, rng)[0]
     if labels.ndim == 2:
         shuffled = labels.copy()
-        for rows in _members(groups):
+        for rows in grouped(groups):
             shuffled[rows] = np.roll(labels[rows], rotation(len(rows), rng), axis=0)
         return shuffled
     if metadata.group is not None:
@@ -59,7 +59,7 @@ def shuffled_within_subjects(
 ) -> Array:
     """Shuffle for models of one person each: within sessions, and never from person to person."""
     shuffled = labels.copy()
-    for rows in _members(metadata.subject):
+    for rows in grouped(metadata.subject):
         part = metadata.subset(rows)
         if metadata.number_units(labels) is None:
             shuffled[rows] = shuffled_labels(part, labels[rows], part.session, rng)
@@ -123,7 +123,7 @@ def labelings_of(labels: Array, blocks: Array, seed: int) -> Array:
 
 def shuffles_within(labels: Array, blocks: Array, count: int, seed: int) -> Iterator[Array]:
     """Yield shuffles of independent trials, in which each block keeps its share of each class."""
-    rng, members = np.random.default_rng(seed), _members(blocks)
+    rng, members = np.random.default_rng(seed), grouped(blocks)
     for _ in range(count):
         shuffled = labels.copy()
         for rows in members:
@@ -150,7 +150,7 @@ def _exchanges(
 ) -> Iterator[Array]:
     """Yield one shuffle after another, without end."""
     mixed, single = [], []
-    for rows in _members(groups):
+    for rows in grouped(groups):
         if len(np.unique(labels[rows])) == 1:
             single.append(rows)
             continue
@@ -165,7 +165,3 @@ def _exchanges(
             shuffled[rows] = rng.permutation(trial_labels)[trial]
         shuffled[single_rows] = rng.permutation(single_labels)[owners]
         yield shuffled
-
-
-def _members(groups: Array) -> list[Array]:
-    return [np.flatnonzero(groups == group) for group in np.unique(groups)]

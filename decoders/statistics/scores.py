@@ -4,10 +4,10 @@ A score that the labels leave undefined, such as the AUC of a single class, is N
 """
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 
 from decoders.statistics.agreement import bootstrap_counts, kappa, table_of, tables_by
-from features.arrays import Array, standardised
+from features.arrays import Array, grouped, standardised
 
 CHANCE = {"auc": 0.5, "correlation": 0.0}
 
@@ -27,9 +27,8 @@ def scores(labels: Array, outputs: Array, subjects: Array | None = None) -> dict
 def subject_means(outputs: Array, subjects: Array) -> tuple[Array, Array]:
     """Return each subject's mean output, and the index of their first window."""
     _, first, codes = np.unique(subjects, return_index=True, return_inverse=True)
-    return np.transpose(
-        [np.bincount(codes, column) / np.bincount(codes) for column in outputs.T]
-    ), first
+    members = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
+    return members @ outputs / np.bincount(codes)[:, np.newaxis], first
 
 
 def resampled(
@@ -107,8 +106,7 @@ def _mean_correlation(
     even run against the estimates, since a high one is missing from its model's training mean.
     """
     sums, counts = np.zeros((2, draws.shape[1], labels.shape[1]))
-    for subject in np.unique(subjects):
-        index = np.flatnonzero(subjects == subject)
+    for index in grouped(subjects):
         moves = np.ptp(labels[index], axis=0) > 0
         true, estimated = standardised(labels[index]), standardised(estimates[index])
         sums[groups[index[0]]] += (true * estimated).mean(axis=0)
@@ -164,9 +162,8 @@ def _auc(positive: Array, score: Array, groups: Array, draws: Array) -> Array:
     positive_scores, owners = score[positive], groups[positive]
     for group in range(size):
         negative_scores = np.sort(score[~positive & (groups == group)])
-        beaten = np.searchsorted(negative_scores, positive_scores, "left") + np.searchsorted(
-            negative_scores, positive_scores, "right"
-        )
+        below = np.searchsorted(negative_scores, positive_scores, "left")
+        beaten = below + np.searchsorted(negative_scores, positive_scores, "right")
         wins[:, group] = np.bincount(owners, weights=beaten / 2, minlength=size)
     positives, negatives = (np.bincount(groups[m], minlength=size) for m in (positive, ~positive))
     return ((draws @ wins) * draws).sum(axis=1) / ((draws @ positives) * (draws @ negatives))

@@ -38,7 +38,7 @@ from scipy.stats import norm, rankdata
 from decoders.folds import WindowMetadata, has_one_label
 from decoders.statistics.permutation import PERMUTATIONS, labelings_of, shuffled_numbers, sign_flips
 from decoders.statistics.scores import CHANCE, headline, scores, subject_means
-from features.arrays import Array, standardised
+from features.arrays import Array, grouped, standardised
 from features.statistics import p_value
 
 ALPHA = 0.05
@@ -129,8 +129,7 @@ def _within_subjects(
     """Flip the sign of each group's lead over chance, which is the mean of its subjects' leads."""
     metric = headline(labels)
     leads = dict[int, list[float]]()
-    for subject in np.unique(subjects):
-        index = np.flatnonzero(subjects == subject)
+    for index in grouped(subjects):
         lead = scores(labels[index], outputs[index])[metric] - CHANCE[metric]
         if np.isfinite(lead):
             leads.setdefault(groups[index[0]], []).append(lead)
@@ -154,25 +153,3 @@ def _between_subjects(
         mean_ranks += members @ ranks[:, label] / members.sum(axis=1)
     least = 1 / len(np.unique(labelings, axis=0))
     return ChanceTest(max(p_value(mean_ranks[0], mean_ranks[1:]), least), least)
-
-
-def explained(values: Array, labelings: Array) -> Array:
-    """Return (labelings, measures): the share of each measure's variance between the classes."""
-    z, shares = standardised(values), np.zeros((len(labelings), values.shape[1]))
-    for label in np.unique(labelings):
-        members = (labelings == label).astype(float)
-        shares += (members @ z) ** 2 / np.maximum(members.sum(axis=1, keepdims=True), 1)
-    return shares / len(values)
-
-
-def principal_components(values: Array) -> tuple[Array, Array, Array]:
-    """Return two components of the standardised measures: the units' scores, each measure's
-    correlation with them, and their shares of the variance."""
-    z = standardised(values)
-    left, sizes, right = np.linalg.svd(z, full_matrices=False)
-    signs = np.sign(right[[0, 1], np.abs(right[:2]).argmax(axis=1)]) * sizes[:2]
-    return (
-        left[:, :2] * signs,
-        right[:2].T * signs / np.sqrt(len(z)),
-        sizes[:2] ** 2 / (sizes**2).sum(),
-    )

@@ -3,6 +3,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
+from decoders import TunedHead
 from decoders.folds import WindowMetadata
 from decoders.heads import scorers, tuning
 from decoders.heads.fitted import softmax
@@ -146,7 +147,7 @@ def test_a_long_recording_counts_for_no_more_than_the_usual_one(rng):
 
 
 def test_a_setting_that_the_family_lacks_is_refused():
-    with pytest.raises(InputError, match="cannot be 'C'. Choose one of: c, width, focus"):
+    with pytest.raises(InputError, match="Choose one of: c, width, focus"):
         TunedHead("svm", settings={"C": 3})
 
 

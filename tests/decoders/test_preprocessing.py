@@ -48,7 +48,8 @@ def test_minimum_phase_resampling_lags_little_and_alike_from_every_rate(rate):
     ("band", "kept"), [([8, 13], [4, 20]), ([0, 7], [10, 40]), ([30, 128], [4, 22])]
 )
 def test_a_stop_band_is_removed_whole(band, kept):
-    sections = pipeline_of(stop_bands=[band], highpass=None, notch=[]).sections()
+    pipeline = pipeline_of(stop_bands=[band], highpass=None, notch=[])
+    sections = pipeline.sections(pipeline.samplings[0])
 
     def gains(freqs):
         return np.abs(sosfreqz(sections, np.array(freqs, dtype=float), fs=256)[1])

@@ -25,7 +25,7 @@ from cortiscope.reports.parts.figure_tables import tabulate
 from cortiscope.reports.runs.descriptor_finding import measure_name
 from cortiscope.training.descriptor_results import LABEL, DescriptorComparison, DescriptorTests
 from cortiscope.training.subject_measures import Oscillations
-from decoders.statistics import significance
+from decoders.statistics import contrasts, significance
 from features.arrays import Array, evenly
 from features.oscillations import table
 from features.oscillations.descriptors import STATISTICS
@@ -146,7 +146,7 @@ def measures_by_subject(
 def principal_components(
     comparison: DescriptorComparison, values: pd.DataFrame, caveat: str
 ) -> Figure:
-    places, loadings, shares = significance.principal_components(values.to_numpy())
+    places, loadings, shares = contrasts.principal_components(values.to_numpy())
     fig, units = figure(4.6, caveat), values.index.to_frame(index=False)
     panels = fig.subplot_mosaic([["map", "0"], ["map", "1"]], width_ratios=[3, 2])
     for k, (name, colour, rows) in enumerate(_classes(comparison, units["label"])):

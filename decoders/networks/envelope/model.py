@@ -7,9 +7,8 @@ from typing import Any
 from decoders.chain import Network, TrainedNetwork
 from decoders.examples import Examples
 from decoders.extractors.bands import check_within_rate
-from decoders.networks.filters import FLAT_SHARE
 from decoders.networks.spatial import has_quick_target
-from decoders.preprocessing import Sampling
+from decoders.preprocessing import FLAT_SHARE, Sampling
 from decoders.training import Training
 from features.errors import InputError, is_paper
 

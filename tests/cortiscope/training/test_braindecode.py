@@ -61,7 +61,7 @@ def test_eegnet_is_told_the_channels_and_gives_a_predictor(models, train, study,
 
 
 def test_a_foundation_model_gets_a_new_head_and_stays_frozen(models, train, study, monkeypatch):
-    monkeypatch.setattr("decoders.networks.custom.onnx_of", lambda *_: b"")
+    monkeypatch.setattr("decoders.networks.exporting.onnx_of", lambda *_: b"")
     saved = models.CBraMod(n_chans=4, n_times=200, n_outputs=7, n_layer=1, dim_feedforward=8)
     saved.save_pretrained("hub")
     brief = ("trainer.max_epochs=1", "trainer.steps=2", "trainer.freeze=true")

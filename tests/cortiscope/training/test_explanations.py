@@ -161,7 +161,7 @@ def test_only_the_member_that_can_see_an_artefact_is_blamed(train_yaml, tmp_path
 def test_a_users_network_is_flagged_by_occlusion(
     train_yaml, tmp_path, monkeypatch, kind, channels, bands
 ):
-    monkeypatch.setattr("decoders.networks.custom.onnx_of", lambda *_: b"")  # It takes seconds.
+    monkeypatch.setattr("decoders.networks.exporting.onnx_of", lambda *_: b"")  # It takes seconds.
     schedule = ("trainer.max_epochs=3", "trainer.steps=15", "trainer.learning_rate=0.03")
 
     metrics = train_yaml(planted(tmp_path, kind), "_target_: planted_models.Net", *schedule)

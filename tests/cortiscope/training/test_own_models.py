@@ -149,7 +149,7 @@ def test_a_sweep_is_extended_only_with_the_code_that_began_it(train_custom):
 
 
 def test_checkpoints_serve_only_the_code_that_made_them(train_custom, monkeypatch):
-    monkeypatch.setattr("decoders.networks.custom.onnx_of", lambda *_: b"")
+    monkeypatch.setattr("decoders.networks.exporting.onnx_of", lambda *_: b"")
     brief = ("lab_models.Net", "trainer.max_epochs=1", "trainer.steps=1")
     resumed = (*brief, "trainer.resume=run", "overwrite=true")
     train_custom(*brief)

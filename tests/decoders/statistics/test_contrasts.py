@@ -10,8 +10,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.preprocessing import scale
 
 from decoders.folds import split
-from decoders.statistics import significance
-from decoders.statistics.contrasts import contrasts, terms_of
+from decoders.statistics.contrasts import contrasts, principal_components, terms_of
 from decoders.statistics.permutation import shuffled_labels
 from tests.helpers import design
 
@@ -151,7 +150,7 @@ def test_intervals_hold_when_genotype_goes_by_litter(rng):
 def test_the_components_are_scikit_learns(rng):
     values = rng.standard_normal((20, 6)) @ rng.standard_normal((6, 6))
 
-    places, loadings, shares = significance.principal_components(values)
+    places, loadings, shares = principal_components(values)
 
     pca = PCA(2)
     np.testing.assert_allclose(np.abs(places), np.abs(pca.fit_transform(scale(values))))
