@@ -196,7 +196,8 @@ def _fit_to_classes(
 ) -> tuple[Array, Any, Array]:
     logits, truth = _logs(probabilities), np.eye(probabilities.shape[1])[labels]
     centre = counts @ logits / counts.sum()
-    logits, design = logits - centre, np.column_stack([np.full(len(basis), _SHIFT_SD), basis])
+    logits = logits - centre
+    design = np.column_stack([np.full(len(basis), _SHIFT_SD), basis])
 
     def cost(values: Array) -> tuple[float, Array]:
         weights = values[1:].reshape(design.shape[1], -1)

@@ -139,7 +139,9 @@ class EyeRemoval(Removal):
 
     def fit_part(self, examples: Examples, seed: int) -> EyeRemover:
         self.check(examples)
-        windows, sfreq, rows = _sample(examples), examples.sampling.sfreq, _rows_of("eog", examples)
+        windows = _sample(examples)
+        sfreq = examples.sampling.sfreq
+        rows = _rows_of("eog", examples)
         samples = np.hstack([slow_samples(windows[batch], sfreq) for batch in batches(windows)])
         from_scalp = from_eog = None
         if not _blink_obstacle(examples):
@@ -174,7 +176,8 @@ class HeartRemoval(Removal):
 
     def fit_part(self, examples: Examples, seed: int) -> heart.HeartRemover:
         self.check(examples)
-        leads, searches = _rows_of("ecg", examples), not _beat_obstacle(examples)
+        leads = _rows_of("ecg", examples)
+        searches = not _beat_obstacle(examples)
         return heart.HeartRemover(examples.sampling.sfreq, leads, searches)
 
 
@@ -200,7 +203,8 @@ class MuscleRemoval(Removal):
 
     def fit_part(self, examples: Examples, seed: int) -> muscle.MuscleRemover:
         self.check(examples)
-        sfreq, band = examples.sampling.sfreq, _muscle_band(examples)
+        sfreq = examples.sampling.sfreq
+        band = _muscle_band(examples)
         return muscle.MuscleRemover.fit(_sample(examples), sfreq, band)
 
 
@@ -290,7 +294,8 @@ def _beat_obstacle(examples: Examples) -> str:
 
 def _muscle_band(examples: Examples) -> tuple[float, float]:
     """A stop band that covers the top of muscle's band ends it. One within it is a mere notch."""
-    (low, high), sampling = muscle.BAND_HZ, examples.sampling
+    low, high = muscle.BAND_HZ
+    sampling = examples.sampling
     high = min(high, 0.45 * sampling.sfreq)
     ends = [start for start, stop in sampling.stop_bands if stop >= high]
     return low, min([high, *ends])

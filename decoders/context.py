@@ -186,7 +186,8 @@ class Context(Transform):
         Rolling means settle as a row goes on, so they tell that time even in pure noise.
         """
         metadata, labels = examples.metadata, examples.labels
-        times, rows = metadata.stop, metadata.recording if metadata.row is None else metadata.row
+        times = metadata.stop
+        rows = metadata.recording if metadata.row is None else metadata.row
         rows = np.unique(rows, return_inverse=True)[1]
         settling = [np.ones((len(times), 1))]
         for ordered in (times, -times) if self.ahead else (times,):

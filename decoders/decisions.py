@@ -75,7 +75,8 @@ class SpotterRun:
 
     def __init__(self, spotter: Spotter, classes: int, window: float, hop: float) -> None:
         self._spotter, self._classes, self._window, self._hop = spotter, classes, window, hop
-        self._words, self._span = len(spotter.durations), spotter.span(hop)
+        self._words = len(spotter.durations)
+        self._span = spotter.span(hop)
         self._start_again()
 
     def push(self, onsets: Array, probabilities: Array) -> Spotted:
@@ -118,7 +119,8 @@ class SpotterRun:
         above = words >= self._spotter.threshold
         peaks = above & (words > following) & (words == words.max(axis=1, keepdims=True))
         # A word's excursion above the threshold is numbered by its windows below it so far.
-        excursions, last_reported = np.cumsum(~above, axis=0), np.where(self._reported, 0, -1)
+        excursions = np.cumsum(~above, axis=0)
+        last_reported = np.where(self._reported, 0, -1)
         reported = []
         for row, word in np.argwhere(peaks):
             if excursions[row, word] != last_reported[word]:

@@ -84,7 +84,9 @@ def match_episodes(
     An alarm is known at the end of the window by which its episode has lasted long enough, and
     holds a familiar window.
     """
-    episodes, matches, alarms = _written(rule, recording, window, hop), {}, []
+    episodes = _written(rule, recording, window, hop)
+    matches = {}
+    alarms = []
     for label, reference in recording.reference.items():
         spans = _spans(episodes.subset(episodes.label == label))
         place = rule.labels.index(label)
@@ -149,7 +151,8 @@ def operating_points(
     rule: EpisodeRule, label: int, recordings: Sequence[DecodedRecording], window: float, hop: float
 ) -> list[OperatingPoint]:
     """Count what other thresholds would give a class or `ANY_CLASS`, at the rule's durations."""
-    whole, points = _end_to_end(recordings), []
+    whole = _end_to_end(recordings)
+    points = []
     labels = rule.labels if label == ANY_CLASS else [label]
     reference = np.vstack([whole.reference[each] for each in labels])
     least = np.bincount(rule.labels, rule.min_durations)

@@ -200,7 +200,8 @@ class EpisodeRun:
 
         A faulty window has NaN. One that is marked `unfamiliar` has the decoder's guess, or NaN.
         """
-        rule, labels = self._rule, np.array(self._rule.labels)
+        rule = self._rule
+        labels = np.array(self._rule.labels)
         unfamiliar = np.zeros(len(onsets), dtype=bool) if unfamiliar is None else unfamiliar
         known: Array = np.asarray(np.isfinite(probabilities).all(axis=1))
         best = rule.places(probabilities)
@@ -270,7 +271,8 @@ class EpisodeRun:
         return candidate.end - candidate.onset >= self._rule.min_durations[place] - _ROUNDING
 
     def _close(self, place: int) -> None:
-        lasts, candidate = self._lasts(place), self._open.pop(place)
+        lasts = self._lasts(place)
+        candidate = self._open.pop(place)
         if not lasts:
             return
         if self._latest and self._latest[0] == place and self._rule.min_durations[place]:
@@ -283,5 +285,6 @@ class EpisodeRun:
                     setattr(candidate, name, getattr(candidate, name) + getattr(earlier, name))
         self._latest = place, candidate
         span = candidate.onset, candidate.end - candidate.onset
-        mean, guessed = candidate.total / candidate.windows, not candidate.familiar
+        mean = candidate.total / candidate.windows
+        guessed = not candidate.familiar
         self._found.extend([*span, self._rule.labels[place], mean, candidate.unscored, guessed])

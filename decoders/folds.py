@@ -185,7 +185,8 @@ def scoring_split(
         return outer
     # A litter of one class counts as one subject, and so does a session of a lone subject.
     units = np.where(has_one_label(outer.groups, labels), -1 - outer.groups, metadata.subject)
-    single, trains = has_one_label(units, labels), [fold.train for fold in outer.folds]
+    single = has_one_label(units, labels)
+    trains = [fold.train for fold in outer.folds]
     for label in np.unique(labels[single]):
         members = [
             np.unique(units[train[single[train] & (labels[train] == label)]]) for train in trains
@@ -215,7 +216,8 @@ def number_split(
             by, groups = name, codes
     _, first = np.unique(units, return_index=True)
     names, codes = np.unique(groups, return_inverse=True)
-    count, rng = min(count, len(names)), np.random.default_rng(seed)
+    count = min(count, len(names))
+    rng = np.random.default_rng(seed)
     sizes = np.bincount(codes[first], minlength=len(names))
     sums = np.bincount(codes[first], numbers[first] - numbers[first].mean(), len(names))
     ranks = np.argsort(np.lexsort([rng.random(len(names)), sums / np.maximum(sizes, 1)]))

@@ -146,7 +146,8 @@ def exported(decoder: Decoder, windows: SlidingWindows) -> Decoder:
             else step
             for place, step in enumerate(member.transforms)
         ]
-        extractor, head = exported_extractor(member.extractor, member), member.head
+        extractor = exported_extractor(member.extractor, member)
+        head = member.head
         if isinstance(head, ExportableHead):
             head = head.exported_head(features_after(len(transforms)))
         return replace(member, extractor=extractor, transforms=transforms, head=head)
@@ -166,7 +167,8 @@ def decode(decoder: Decoder, examples: Examples, index: Array | None = None) -> 
         places.append(place)
         outputs.append(decoded.outputs)
         unsmoothed.append(decoded.unsmoothed)
-    final, changed = _in_order(places, outputs), decoder.smoother or decoder.probability_map
+    final = _in_order(places, outputs)
+    changed = decoder.smoother or decoder.probability_map
     return Decoded(final, _in_order(places, unsmoothed) if changed else final)
 
 
@@ -256,7 +258,8 @@ class _History:
             return
         self._available = grid.sliding & grid.usable
         if examples.purged is not None:
-            both, count = grid.metadata.joined(examples.purged), len(self._available)
+            both = grid.metadata.joined(examples.purged)
+            count = len(self._available)
             self._available &= ~overlapping(both, np.arange(len(both.stop)) >= count)[:count]
 
     def runs(self, metadata: WindowMetadata) -> list[Array]:

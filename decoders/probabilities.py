@@ -97,8 +97,10 @@ def fit_maps(
     length, was the experimenter's choice and says nothing of a new one. `trained_only` counts each
     class's windows in people whom no fold holds out, which count for the shares too.
     """
-    codes, size = np.unique(groups, return_inverse=True)[1], probabilities.shape[1]
-    counts, changes = np.zeros((codes.max() + 1, size)), _changes(labels, metadata, codes)
+    codes = np.unique(groups, return_inverse=True)[1]
+    size = probabilities.shape[1]
+    counts = np.zeros((codes.max() + 1, size))
+    changes = _changes(labels, metadata, codes)
     np.add.at(counts, (codes, labels), 1)
     counts, changes = _of_others(counts) + trained_only, _of_others(changes)[:, np.newaxis]
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
@@ -166,7 +168,9 @@ def _sample(
     totals = np.bincount(groups, evidence)
     most = max(_MAX_VALUES // (probabilities.shape[1] * len(totals)), 50)
     kept = np.concatenate([rows[evenly(len(rows), most)] for rows in grouped(groups)])
-    odds, groups, evidence = log_odds(probabilities[kept]), groups[kept], evidence[kept]
+    odds = log_odds(probabilities[kept])
+    groups = groups[kept]
+    evidence = evidence[kept]
     evidence = evidence * (totals / np.bincount(groups, evidence))[groups]
     size = max(np.sqrt(np.square(odds).mean()), 1e-9)
     return odds, labels[kept], groups, evidence, _SIZES / size

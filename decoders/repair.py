@@ -91,7 +91,8 @@ class Repair:
             view = np.eye(len(unknown)) - 1 / len(unknown) if centred else np.diag(1 / self._scales)
             triangle = np.linalg.qr(whitener @ unknown, mode="r")
             error = np.square(view @ unknown @ np.linalg.inv(triangle)).sum()
-            seen, basis = view @ covariance @ view.T, np.linalg.qr(view @ unknown)[0]
+            seen = view @ covariance @ view.T
+            basis = np.linalg.qr(view @ unknown)[0]
             of_all.append(1 - error / max(np.trace(seen), 1e-30))
             of_lost.append(1 - error / max(np.trace(basis.T @ seen @ basis), 1e-30))
         bands = slice(1, None) if self.edges else slice(None)

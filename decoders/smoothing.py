@@ -83,7 +83,8 @@ class MarkovSmoother:
         `times` are (windows,) seconds, and `probabilities` (windows, states). As in `step`, a row
         with NaN is passed over, and no evidence crosses a place where time ran backwards.
         """
-        posteriors, belief = np.array(probabilities, dtype=float), None
+        posteriors = np.array(probabilities, dtype=float)
+        belief = None
         rows = np.flatnonzero(np.isfinite(probabilities).all(axis=1))
         for row in rows:
             belief, posteriors[row] = self.step(belief, times[row], probabilities[row])
@@ -125,8 +126,10 @@ class MarkovSmoothing:
 
     def fit_part(self, examples: Examples) -> MarkovSmoother:
         """Learn how long each state lasts, and what follows it."""
-        (counts, seconds), hop = changes_in(examples, self.hop), self.hop
-        exits, states = counts.sum(axis=1), len(counts)
+        hop = self.hop
+        counts, seconds = changes_in(examples, hop)
+        exits = counts.sum(axis=1)
+        states = len(counts)
         assumed = ASSUMED_WINDOWS * max(examples.seconds, hop)
         dwell = np.where(exits > 0, seconds / np.maximum(exits, 1), assumed)
         if self.dwell is not None:
@@ -149,7 +152,8 @@ class Changes(NamedTuple):
 def changes_in(examples: Examples, hop: float) -> Changes:
     """Count the changes of label. A recording with one label says nothing of how long a state
     lasts, so it is left out."""
-    metadata, size = examples.metadata, len(examples.classes)
+    metadata = examples.metadata
+    size = len(examples.classes)
     order = np.lexsort([metadata.stop, metadata.recording])
     labels, recording = examples.labels[order], metadata.recording[order]
     follows = np.diff(recording) == 0

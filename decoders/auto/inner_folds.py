@@ -67,7 +67,8 @@ def inner_split(examples: Examples, seed: int) -> Split:
 def validated(chain: Chain, whole: Examples, sample: Array, inner: Split, seed: int) -> Candidate:
     """Fit a member to the sample of the examples, and again in each of its inner folds."""
     member, features, _ = chain.fit_features(whole, seed, sample)
-    examples, by_fold = whole.subset(sample), []
+    examples = whole.subset(sample)
+    by_fold = []
     for fold in inner.folds:
         training = examples.training_part(fold)
         if chain.extractors[0].fits_labels:
@@ -128,7 +129,8 @@ def _tuned(
     at a time, and only for as long as each step is clearly better.
     """
     best = {"penalty": _PENALTIES[0]}
-    outputs, index = held_out(replace(head, settings=best)), _tested(inner)
+    outputs = held_out(replace(head, settings=best))
+    index = _tested(inner)
     paths = [{"focus": _FOCUS}], [{"penalty": penalty} for penalty in _PENALTIES[1:]]
     for path in paths if inner.folds else ():
         for step in path:

@@ -158,7 +158,8 @@ class AutoModel(Model):
         if small_studies.is_small_study(examples) and set(asked) <= _OF_SMALL_STUDIES.keys():
             chosen = {name: chain for name, chain in chains.items() if name in asked}
             return self._untuned(chosen, examples, seed)
-        whole, sample = examples, _training_sample(examples)
+        whole = examples
+        sample = _training_sample(examples)
         examples = whole.subset(sample)
         inner = inner_split(examples, seed)
         fitted = self._fit_each(chains, lambda chain: validated(chain, whole, sample, inner, seed))

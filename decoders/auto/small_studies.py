@@ -66,7 +66,8 @@ def with_head(
     """
     scaler = fit_scaler(features, examples.labels, decorrelate=False, focus=0)
     means, first = subject_means(scaler(features), examples.metadata.subject)
-    labels, means = examples.labels[first], means - means.mean(axis=0)
+    labels = examples.labels[first]
+    means = means - means.mean(axis=0)
     classes = [means[labels == label] for label in np.unique(labels)]
     between = sum(len(rows) * np.square(rows.mean(axis=0)) for rows in classes)
     explained = between / (np.square(means).sum(axis=0) + 1e-9)

@@ -115,7 +115,9 @@ class WindowEstimator(BaseEstimator):
             raise InputError(f"X has {count} windows, and y has {len(labels)}. Give one for each.")
         types = layout.types or _per_channel(self.channel_types, channels)
         wanted = model.samplings(sfreq, scalp=set(types) <= {"eeg", "csd"})
-        self.layout_, self.sfreq_, self.n_features_in_ = layout, sfreq, count_features(X, windows)
+        self.layout_ = layout
+        self.sfreq_ = sfreq
+        self.n_features_in_ = count_features(X, windows)
         self.samplings_ = [replace(sampling, may_narrow=False) for sampling in wanted]
         self.auxiliary_layout_ = _auxiliary_layout(X, model, layout)
         examples = Examples(

@@ -156,7 +156,8 @@ def explain_branches(
     """`final` was fitted on all the examples, and each of `of_folds` on its fold."""
     examples, folds = _sample(final, examples, folds)
     patterns = patterns_of(_network(final).branches, final.read(examples.windows))
-    labels, count = examples.labels, len(patterns.spatial)
+    labels = examples.labels
+    count = len(patterns.spatial)
     scored = np.sort(np.concatenate([test for _, test in folds]))
     # With every branch; without each one; and without each one and its twins.
     outputs = np.empty((1 + 2 * count, len(labels), len(examples.classes)))
@@ -188,7 +189,8 @@ def explain_branches(
     lost = np.where((first == np.arange(count))[:, np.newaxis], together, alone)
     importance = lost.mean(axis=1).round(4)
     order = np.lexsort((-share, -importance))
-    patterns, twin_of = patterns.ordered(order), np.argsort(order)[first[order]]
+    patterns = patterns.ordered(order)
+    twin_of = np.argsort(order)[first[order]]
     return BranchExplanation(
         patterns=patterns,
         order=order,

@@ -50,7 +50,8 @@ class Removed:
 def removed_by(member: Member, examples: Examples) -> Iterator[Removed]:
     """Follow a sample of the examples through the member's signal steps."""
     read = replace(member, signal_steps=[]).read(examples.windows)
-    (count, channels, samples), sampling = read.shape, examples.at_rate(member.sampling).sampling
+    count, channels, samples = read.shape
+    sampling = examples.at_rate(member.sampling).sampling
     most = int(np.clip(_MAX_VALUES // (channels * samples), *_WINDOWS))
     index = evenly(count, most, examples.strata)
     windows = read.subset(index)

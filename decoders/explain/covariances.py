@@ -106,7 +106,8 @@ def explain_covariances(
     sensors: Sensors,
 ) -> CovarianceExplanation:
     """`final` was fitted on all the examples, and each of `of_folds` on its fold."""
-    bank, count = final.extractor, len(examples.labels)
+    bank = final.extractor
+    count = len(examples.labels)
     assert isinstance(bank, CovarianceBank)
     vectors = features_of(final, examples, evenly(count, _MAX_WINDOWS))
     outputs = final.head.predict(vectors)
@@ -165,7 +166,8 @@ class _SourceReader:
 
     def __init__(self, bank: CovarianceBank, windows: SlidingWindows, sensors: Sensors) -> None:
         self._sensors = sensors
-        self._spectra, self._bins = bank.spectra(windows), bank.bins(windows.samples)
+        self._spectra = bank.spectra(windows)
+        self._bins = bank.bins(windows.samples)
         self._covariances = bank.mean_covariances(windows)
         self._unmixing = inverse_root(riemannian_mean(bank(windows))) @ bank.filters
         self._of_axes = self._unmixing @ self._covariances @ self._unmixing.mT
@@ -180,7 +182,8 @@ class _SourceReader:
     def source(self, band: int, output: int, axis: Array, correlation: float) -> Source:
         # Shrinkage leaves the axes correlated, so one of them alone would let other sources in.
         inverse = np.linalg.pinv(self._of_axes[band], _RANK_TOLERANCE, hermitian=True)
-        weights, bins = axis @ inverse @ self._unmixing[band], self._bins[band]
+        weights = axis @ inverse @ self._unmixing[band]
+        bins = self._bins[band]
         weights /= np.sqrt(max(weights @ self._covariances[band] @ weights, 1e-300))
         pattern = self._covariances[band] @ weights
         channel = int(np.abs(relative(pattern, self.channel_sd, self._sensors)).argmax())

@@ -102,7 +102,8 @@ def explain_members(
 
     With `by_subject`, a member's score is that of each subject's mean output.
     """
-    explanations, body = [], final.extractor_of(EyeAndChinMeasures)
+    explanations = []
+    body = final.extractor_of(EyeAndChinMeasures)
     read = {"eyes": body.eyes, "muscle": body.chin} if body else {}
     intended = [kind for kind, channels in read.items() if channels]
     for number, (member, weight) in enumerate(zip(final.members, final.weights, strict=True)):
@@ -111,7 +112,8 @@ def explain_members(
             if counterpart := _counterpart(decoder, member, number):
                 members.append(counterpart)
                 folds.append(fold)
-        score, clears_chance = np.nan, len(final.members) == 1
+        score = np.nan
+        clears_chance = len(final.members) == 1
         if members and len(final.members) > 1:
             score, clears_chance = _alone(members, folds, outer, examples, by_subject, seed)
         explanation = MemberExplanation(
@@ -176,7 +178,9 @@ def _alone(
         for member, (train, test) in zip(of_folds, folds, strict=True)
     )
     outputs, index = np.concatenate([*decoded]), np.concatenate([fold.test for fold in folds])
-    labels, groups, key = examples.labels[index], outer.groups[index], headline(examples.labels)
+    labels = examples.labels[index]
+    groups = outer.groups[index]
+    key = headline(examples.labels)
     people = examples.metadata.subject[index]
     subjects = people if examples.momentary else None
     samples = resampled(labels, outputs, groups, seed, subjects)[key]

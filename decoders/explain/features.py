@@ -141,7 +141,8 @@ def explain_features(
     in_bands = features.reshape(len(features), -1)[:, places]
     patterns = correlations(in_bands, final.head.predict(features))
 
-    hz, strength = np.concatenate(edges).mean(axis=1), np.abs(patterns).max(axis=0)
+    hz = np.concatenate(edges).mean(axis=1)
+    strength = np.abs(patterns).max(axis=0)
     without = _auc_without(of_folds, folds, examples, sensors, limit)
     return FeatureExplanation(
         edges=np.concatenate(edges),
@@ -184,7 +185,8 @@ def closest_artefact_feature(
 def _places(member: Member, features: Array, examples: Examples) -> tuple[Array, list[Array]]:
     """Return (channels, bands): where each of those features lies among all of one window's.
     With it come the edges of each extractor's bands."""
-    extractors, samples = band_extractors(member), member.read(examples.windows).samples
+    extractors = band_extractors(member)
+    samples = member.read(examples.windows).samples
     shares = member.split(np.arange(features[0].size).reshape(features[:1].shape))
     places = np.concatenate([shares[place][0] for place in extractors], axis=-1)
     return places, [extractor.band_edges(samples) for extractor in extractors.values()]
@@ -219,12 +221,14 @@ def _auc_without(
 
 
 def _leaders(patterns: Array, features: Array, examples: Examples) -> list[LeadingFeature]:
-    strongest, subjects = patterns.max(axis=0), examples.metadata.subject
+    strongest = patterns.max(axis=0)
+    subjects = examples.metadata.subject
     people = [subjects == subject for subject in np.unique(subjects)]
     leaders = []
     for flat in np.argsort(-strongest, axis=None, kind="stable")[:_LEADING_FEATURES]:
         channel, band = map(int, np.unravel_index(flat, strongest.shape))
-        label, values = int(patterns[:, channel, band].argmax()), features[:, channel, band]
+        label = int(patterns[:, channel, band].argmax())
+        values = features[:, channel, band]
         inside = examples.labels == label
         higher = [
             values[person & inside].mean() > values[person & ~inside].mean()

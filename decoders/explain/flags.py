@@ -114,7 +114,8 @@ def branch_flags(
     """`twins` are the branches that follow the same source. Filters that are too short to be
     `selective` pass a wide band whatever the source, which is then no sign of a fault."""
     energy = np.square(relative(patterns.spatial[branch], patterns.channel_sd, sensors))
-    shares, middle = energy / max(energy.sum(), 1e-300), float(patterns.quantiles(0.5)[branch])
+    shares = energy / max(energy.sum(), 1e-300)
+    middle = float(patterns.quantiles(0.5)[branch])
     loudness = relative(patterns.channel_sd, patterns.channel_sd, sensors)
     mains = list(_mains(patterns.freqs, patterns.passed[branch]))
     family = [branch, *twins]
@@ -127,7 +128,8 @@ def branch_flags(
 def source_flags(pattern: Array, channel_sd: Array, hz: float, sensors: Sensors) -> list[Flag]:
     """Judge a source within one band, which has half its power below `hz`."""
     energy = np.square(relative(pattern, channel_sd, sensors))
-    shares, loudness = energy / max(energy.sum(), 1e-300), relative(channel_sd, channel_sd, sensors)
+    shares = energy / max(energy.sum(), 1e-300)
+    loudness = relative(channel_sd, channel_sd, sensors)
     alone = list(_bad_channel(shares, loudness, (hz, hz), sensors))
     muscle = [] if alone else list(_muscle(shares, hz, sensors))
     return [*muscle, *_eyes(shares, hz, sensors), *alone]
@@ -186,7 +188,8 @@ def _bad_channel(
     top = max(held, key=held.__getitem__, default="")
     if held.get(top, 0) < _SHARE_ON_ONE_ELECTRODE:
         return
-    loud, (low, high) = loudness[sensors.electrodes[top]].min(), reach
+    loud = loudness[sensors.electrodes[top]].min()
+    low, high = reach
     if loud > _MAX_SD_RATIO:
         sign = f"which is {loud:.0f} times as large as most channels"
     elif low <= 20 and high >= max(35, 4 * low):

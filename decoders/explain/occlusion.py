@@ -112,8 +112,10 @@ def explain_by_occlusion(
 ) -> Occlusion:
     """Each of `of_folds` was fitted on its fold. It is given only what that fold holds out."""
     as_read = examples.at_rate(of_folds[0].sampling)
-    (count, channels, samples), limit = as_read.windows.shape, as_read.sampling.max_frequency
-    hz, groups = cosine_frequencies(samples, as_read.sampling.sfreq), channel_groups(channels)
+    count, channels, samples = as_read.windows.shape
+    limit = as_read.sampling.max_frequency
+    hz = cosine_frequencies(samples, as_read.sampling.sfreq)
+    groups = channel_groups(channels)
     bands = {name: inside for name, inside in classical_bands(hz, limit).items() if inside.any()}
     artefacts = {
         kind: marks for kind, marks in exposure(hz, sensors).items() if marks[:, hz < limit].any()

@@ -64,14 +64,16 @@ def explain_window(
     `windows` each hold one: first the window at `time`, and then its donors. `run` has been given
     what came before, which stays as it is. `score` takes (windows, outputs) to what is explained.
     """
-    members, donors = run.decoder.members, len(windows) - 1
+    members = run.decoder.members
+    donors = len(windows) - 1
     read = []
     for member in members:
         each = [member.read(one) for one in windows]
         signals = np.concatenate([one[:] for one in each])
         beside = [kept for one in each if (kept := one.auxiliary_windows(slice(None))) is not None]
         sampling = samplings[member.sampling]
-        hz, limit = cosine_frequencies(signals.shape[-1], sampling.sfreq), sampling.max_frequency
+        hz = cosine_frequencies(signals.shape[-1], sampling.sfreq)
+        limit = sampling.max_frequency
         exposed = exposure(hz, sensors).items()
         read.append(
             _MemberWindows(

@@ -101,7 +101,8 @@ class Oscillations(Extractor):
         return replace(describer, fill=fill_values(describer.measured(sample)))
 
     def _describer(self, examples: Examples) -> Describer:
-        kind, seconds = method_named(self.detector), examples.seconds
+        kind = method_named(self.detector)
+        seconds = examples.seconds
         low = max(1.0, kind.CYCLES / seconds) if self.min_frequency is None else self.min_frequency
         high = min(self.max_frequency or np.inf, examples.sampling.max_frequency)
         names = ("preset", "threshold", "tolerance", "min_cycles", "excess")

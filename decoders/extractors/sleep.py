@@ -90,7 +90,8 @@ def measure_names(examples: Examples) -> Array:
 
 
 def _eyes_and_chin(examples: Examples) -> EyeAndChinMeasures:
-    kinds, sampling = np.array(examples.auxiliary_types), examples.sampling
+    kinds = np.array(examples.auxiliary_types)
+    sampling = examples.sampling
     eyes, chin = (np.flatnonzero(kinds == kind).tolist() for kind in ("eog", "emg"))
     return EyeAndChinMeasures(sampling.sfreq, sampling.max_frequency, eyes, chin)
 

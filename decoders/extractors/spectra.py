@@ -83,7 +83,8 @@ class Descriptors(Extractor):
     """
 
     def fit_part(self, examples: Examples, seed: int) -> SignalDescriptors:
-        sampling, (_, channels, samples) = examples.sampling, examples.windows.shape
+        sampling = examples.sampling
+        _, channels, samples = examples.windows.shape
         descriptors = SignalDescriptors(sampling.sfreq, sampling.max_frequency)
         if not descriptors.fits(WindowFormat(sampling.sfreq, channels, samples, 0.0)):
             raise InputError(
@@ -136,7 +137,8 @@ class SpectralMeasures(Extractor):
         check_named_bands(self.bands)
 
     def fit_part(self, examples: Examples, seed: int) -> WindowMeasures:
-        sampling, (_, channels, samples) = examples.sampling, examples.windows.shape
+        sampling = examples.sampling
+        _, channels, samples = examples.windows.shape
         bands = bands_within((1.0, sampling.max_frequency), self.bands)
         pool = examples.one_label_each if self.pool is None else self.pool
         measures = WindowMeasures(sampling.sfreq, bands, pool, sampling.stop_bands)

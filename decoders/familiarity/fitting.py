@@ -146,7 +146,8 @@ def _ranges(
         single = np.maximum(single, edge + np.maximum(margin, excess))
 
     # No margin reaches more than half way to white noise, or to the same people at a wrong gain.
-    edge, gap = edges[1, FLATNESS], WHITE_FLATNESS - (centre.usual + edges[1])[FLATNESS]
+    edge = edges[1, FLATNESS]
+    gap = WHITE_FLATNESS - (centre.usual + edges[1])[FLATNESS]
     if gap > _LEAST_MARGIN / 2:
         sustained[1, FLATNESS] = min(sustained[1, FLATNESS], edge + max(gap / 2, _LEAST_MARGIN))
     amplitudes = sustained[:, AMPLITUDE]

@@ -90,7 +90,9 @@ def _departures(
     """`offsets` are (measures, channels) and `gains` (channels,), both from the usual."""
     found = []
     for side, measure in _telling(excess):
-        way, sign, limit = WAYS[side, measure], SIDES[side, 0], familiarity.sustained[side]
+        way = WAYS[side, measure]
+        sign = SIDES[side, 0]
+        limit = familiarity.sustained[side]
         if measure == CORRELATION:
             found.append(Departure(way))
             continue

@@ -269,7 +269,8 @@ def _check_size(shape: Shape) -> None:
 
 def _multiplications(node: Any, inputs: list[Shape], outputs: list[Shape]) -> int:
     """Count those of an operator that does more than a little for each value that it moves."""
-    settings, made = _settings(node), sum(map(_size, outputs))
+    settings = _settings(node)
+    made = sum(map(_size, outputs))
     match node.op_type:
         case "MatMul":
             return made * inputs[0][-1]

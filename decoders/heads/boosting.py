@@ -75,7 +75,8 @@ class BoostedTrees(Head):
         # Trees need no scaling. Adapting to a person without labels needs the training mean.
         centring = Scaler(features.mean(axis=0), np.ones(features.shape[1:], np.float32), _NO_LIMIT)
         x = np.ascontiguousarray(centring(features), dtype=np.float32)
-        by_column, continuous = np.asfortranarray(x), examples.continuous
+        by_column = np.asfortranarray(x)
+        continuous = examples.continuous
         truth = examples.labels if continuous else np.eye(len(examples.classes))[examples.labels]
         weights = balanced_weights(examples.balanced_by, len(x))
         bias = np.average(truth, 0, weights) if continuous else np.zeros(truth.shape[1])
@@ -88,7 +89,8 @@ class BoostedTrees(Head):
         tried = round(max(x.shape[1] ** 0.5, min(0.3 * x.shape[1], _FEATURES_TRIED)))
         for _ in range(self.trees):
             outputs = scores if continuous else softmax(scores)
-            errors, drawn = truth - outputs, weights * (rng.random(len(x)) < share)
+            errors = truth - outputs
+            drawn = weights * (rng.random(len(x)) < share)
             if not drawn.any():
                 drawn = weights
             learner = ExtraTreeRegressor(
@@ -108,6 +110,7 @@ class BoostedTrees(Head):
             values = rate * gradients / (curvatures + _LEAF_PENALTY)
             scores += values[leaves]
             left, right = tree.children_left, tree.children_right
-            feature, missing_left = np.where(left < 0, LEAF, tree.feature), np.zeros(len(left))
+            feature = np.where(left < 0, LEAF, tree.feature)
+            missing_left = np.zeros(len(left))
             trees.append(Tree(feature, tree.threshold, left, right, missing_left, values))
         return ScoringHead(centring, Trees.of(trees, bias, single_precision=True), continuous)

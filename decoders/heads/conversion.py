@@ -236,7 +236,8 @@ def _gradient_boosting(model: Any, method: str, x: Array) -> list[Stage]:
 
 def _adaboost(model: Any, method: str, x: Array) -> list[Stage]:
     """Each tree votes for one class, and against each other one (Zhu et al. 2009)."""
-    count, shares = model.n_classes_, model.estimator_weights_ / model.estimator_weights_.sum()
+    count = model.n_classes_
+    shares = model.estimator_weights_ / model.estimator_weights_.sum()
     ballots = (count * np.eye(count) - 1) / (count - 1) ** (2 if method == "predict_proba" else 1)
     if count == 2:
         ballots = np.diff(ballots)
@@ -276,7 +277,8 @@ def _lightgbm(model: Any, method: str, x: Array) -> list[Stage]:
             if "leaf_value" in node:
                 rows.append((LEAF, 0.0, 0, 0, False, [weight * node["leaf_value"]]))
                 continue
-            threshold, left = float(node["threshold"]), len(nodes)
+            threshold = float(node["threshold"])
+            left = len(nodes)
             # A feature that was never missing in training counts as 0 where it is.
             missing_left = (
                 threshold >= 0 if node["missing_type"] == "None" else node["default_left"]

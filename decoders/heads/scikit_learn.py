@@ -101,7 +101,8 @@ class EstimatorHead(Head):
     balanced: bool = True
 
     def fit_part(self, features: Array, examples: Examples, seed: int) -> StagedHead:
-        x, name = FLATTEN(features).astype(float), _name(self.estimator)
+        x = FLATTEN(features).astype(float)
+        name = _name(self.estimator)
         fit = self._regressor if examples.continuous else self._classifier
         if examples.continuous and not is_regressor(self.estimator):
             raise InputError(
@@ -241,7 +242,8 @@ def _prepared(estimator: Any, examples: Examples, seed: int) -> Any:
     for step in _steps(estimator):
         if "cv" not in (settings := step.get_params(deep=False)):
             continue
-        cv, metadata = settings["cv"], examples.metadata
+        cv = settings["cv"]
+        metadata = examples.metadata
         if hasattr(cv, "split"):
             folds = list(cv.split(examples.strata, examples.strata, metadata.subject))
         elif cv is None or isinstance(cv, int):

@@ -41,7 +41,8 @@ def logistic(x: Array, labels: Array, seed: int, penalty: float) -> Layers:
         else:
             top = scores.max(axis=0)
             log_totals = top + np.log(np.exp(scores - top).sum(axis=0))
-        log_p, shrinkage = scores - log_totals, decay * weights
+        log_p = scores - log_totals
+        shrinkage = decay * weights
         losses = log_totals - scores * truth if binary else -log_p * truth
         gradient = ((np.exp(log_p) - truth) * shares) @ design + shrinkage
         return float((losses @ shares).sum()) + np.vdot(shrinkage, weights) / 2, gradient.ravel()

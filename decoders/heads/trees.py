@@ -56,7 +56,8 @@ class Trees:
         *fields, columns = zip(*trees, strict=True)
         feature, threshold, left, right, missing_left, values = map(np.concatenate, fields)
         sizes = [len(tree.feature) for tree in trees]
-        roots, leaves = np.cumsum([0, *sizes[:-1]]), feature == LEAF
+        roots = np.cumsum([0, *sizes[:-1]])
+        leaves = feature == LEAF
         children = np.column_stack([left, right]) + np.repeat(roots, sizes)[:, np.newaxis]
         children[leaves] = np.arange(leaves.sum())[:, np.newaxis]
         return cls(

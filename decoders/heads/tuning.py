@@ -134,7 +134,8 @@ class TunedHead(Head):
             focuses = _FOCUSES if self.may_focus else _FOCUSES[:1]
             first = [held_out(candidate, family.grid[:1])[0] for candidate in focuses]
             best, _ = _choose(first, labels, folds, self.least_focus_gain)
-            focus, others = focuses[best], held_out(focuses[best], family.grid[1:])
+            focus = focuses[best]
+            others = held_out(focuses[best], family.grid[1:])
             best, logit_scale = _choose([first[best], *others], labels, folds)
             settings = family.grid[best]
         (head,) = fit(slice(None), focus, [settings])

@@ -80,7 +80,8 @@ def scheduler_of(schedule: Schedule, optimizer: Optimizer, rate: float) -> Sched
         return None
     (component,) = components
     with _blaming(component):
-        kind, options = _class_of(component, LRScheduler), _options(component)
+        kind = _class_of(component, LRScheduler)
+        options = _options(component)
         usual = "step" if issubclass(kind, OneCycleLR | CyclicLR) else "epoch"
         interval = options.pop("interval", usual)
         check_choice("trainer.scheduler.interval", interval, ("epoch", "step"))

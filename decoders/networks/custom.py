@@ -79,7 +79,8 @@ def fit_module(
 
     The windows are divided by `input_scale`, or else by each channel's typical SD.
     """
-    labels, count = examples.labels, len(examples.classes)
+    labels = examples.labels
+    count = len(examples.classes)
     if examples.continuous:
         examples = replace(examples, labels=standardised(labels))
     total, channels, samples = examples.windows.shape
@@ -131,7 +132,8 @@ def _transfer(
     module: "_Scaled", wider: Callable[[], "_Scaled"], examples: Examples, training: Training
 ) -> set[str]:
     """Load any pretrained weights, and return the names of the parameters that are frozen."""
-    schedule, source = training.schedule, pretrained_for("user", examples, training)
+    schedule = training.schedule
+    source = pretrained_for("user", examples, training)
     if not (source or schedule.freeze):
         return set()
     inner = module.inner
@@ -178,7 +180,8 @@ class _ModuleLearner(Learner):
     ) -> None:
         super().__init__(build(seed), initial, schedule, seed)
         self.examples, self.validation = examples, validation
-        self._average, self._logit_scales = initial.weights, list[float]()
+        self._average = initial.weights
+        self._logit_scales = list[float]()
         kinds = [kind for callback in callbacks_of(schedule) for kind in type(callback).__mro__]
         self._averages = not any(kind.__name__.endswith("WeightAveraging") for kind in kinds)
 
@@ -217,7 +220,8 @@ class _ModuleLearner(Learner):
     def end_epoch(self) -> None:
         if not self._averages:
             return super().end_epoch()
-        latest, power = self.weights(), _AVERAGING_POWER + 1
+        latest = self.weights()
+        power = _AVERAGING_POWER + 1
         share = power / (self.current_epoch + power)
         named = self.network.named_parameters(remove_duplicate=False)
         self._average = latest | {
@@ -256,7 +260,8 @@ class _ModuleLearner(Learner):
         """Batch normalisation's running statistics lag, and are not those of averaged weights."""
         momenta = {layer: layer.momentum for layer in self.norm_layers(frozen=False)}
         self.network.eval()
-        rng, chances = np.random.default_rng(self.seed), balanced_weights(self.examples.balanced_by)
+        rng = np.random.default_rng(self.seed)
+        chances = balanced_weights(self.examples.balanced_by)
         for number in range(_STATISTICS_BATCHES if momenta else 0):
             for layer in momenta:
                 layer.train().momentum = 1 / (number + 1)

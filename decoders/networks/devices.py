@@ -19,7 +19,8 @@ class Devices(NamedTuple):
 
 def choose_devices(schedule: Schedule) -> Devices:
     """`auto` takes a GPU only if torch can compute on it. Jobs side by side take them in turn."""
-    count, cpu = schedule.devices, Devices("cpu", schedule.devices)
+    count = schedule.devices
+    cpu = Devices("cpu", schedule.devices)
     if schedule.accelerator == "cpu":
         return cpu
     if gpus := torch.cuda.device_count():

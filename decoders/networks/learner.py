@@ -161,7 +161,8 @@ class Learner(LightningModule):
 
     def balanced_batch(self, examples: Examples, rng: np.random.Generator) -> tuple[Array, ...]:
         """Return windows, labels and subjects, with each class drawn equally often."""
-        count, chances = len(examples.labels), balanced_weights(examples.balanced_by)
+        count = len(examples.labels)
+        chances = balanced_weights(examples.balanced_by)
         index = self.rank_share(rng.choice(count, min(self.schedule.batch_size, count), p=chances))
         labels = examples.labels[index].astype("f4" if examples.continuous else "i8")
         windows = examples.windows[index].astype("f4", copy=False)

@@ -82,7 +82,8 @@ def run_in_ranks(
 ) -> T:
     """Run `first` here as rank 0, and `others` with its rank in each further process."""
     _start_workers(size - 1)
-    threads, workers = max(torch.get_num_threads() // size, 1), _workers[: size - 1]
+    threads = max(torch.get_num_threads() // size, 1)
+    workers = _workers[: size - 1]
     with tempfile.TemporaryDirectory() as scratch:
         group = _Group("nccl" if gpu else "gloo", f"{scratch}/rendezvous", size, threads)
         try:

@@ -328,7 +328,8 @@ def _refine(covariances: Array, first: Array, target: Array) -> Array:
     def relevance(direction: Array) -> float:
         return float(abs(standardised(np.log(_powers(covariances, direction) + floor)) @ target))
 
-    direction, least = first, 0.9 * relevance(first)
+    direction = first
+    least = 0.9 * relevance(first)
     for _ in range(_REFINING_STEPS):
         weights = (1 / (_powers(covariances, direction) + floor)).astype(np.float32)
         weighted = np.tensordot(weights, covariances, axes=1) + weights.sum() * noise
@@ -363,7 +364,8 @@ def _unmixing(signals: Array) -> Array:
     covariances = (
         signals @ signals.swapaxes(1, 2) + np.eye(size, dtype=np.float32) * _SEPARATING_FLOOR
     )
-    flat, rows = covariances.reshape(len(signals), -1), np.eye(size)
+    flat = covariances.reshape(len(signals), -1)
+    rows = np.eye(size)
     for _ in range(_SEPARATING_SWEEPS):
         squares = np.einsum("ki,kj->kij", rows, rows).reshape(size, -1).astype(np.float32)
         weighted = (1 / (squares @ flat.T) @ flat / len(flat)).reshape(size, size, size)

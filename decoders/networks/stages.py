@@ -77,7 +77,8 @@ def run_stage(
     `frozen` names the parameters to hold still. A stage that is `like` a search takes that one's
     path, up to the epoch that it kept.
     """
-    schedule, store = training.schedule, _Store(training.checkpoints)
+    schedule = training.schedule
+    store = _Store(training.checkpoints)
     saved = store.find(name)
     if saved and saved.get("finished"):
         return saved

@@ -125,7 +125,8 @@ def candidates(
     null = np.array([_cuts(*surrogate, counts)[2] for surrogate in surrogates])
     usual, spread = null.mean(axis=0), null.std(axis=0, ddof=1) + 1e-9
     # Of 39 surrogates, beating all but one is a p of 0.05.
-    extreme, gaps = np.sort(((usual - null) / spread).max(axis=1))[-2], usual - scatters
+    extreme = np.sort(((usual - null) / spread).max(axis=1))[-2]
+    gaps = usual - scatters
     shared = np.array([_shared(cut.labels, count, people) for count, cut in enumerate(cuts, 2)])
     silhouettes = np.array([_silhouette(cut) for cut in cuts])
     return Candidates(tree, np.array(counts), gaps, spread, extreme * spread, shared, silhouettes)
@@ -133,7 +134,8 @@ def candidates(
 
 def _cuts(points: Array, people: Array, counts: range) -> tuple[Array, list[Clusters], Array]:
     """Return the tree, its cuts, and the log of the share of the variance that each leaves."""
-    tree, total = ward_tree(points), np.square(points - means_by(people, points)[people]).mean()
+    tree = ward_tree(points)
+    total = np.square(points - means_by(people, points)[people]).mean()
     cuts = [cut_into(count, tree, points, people) for count in counts]
     return tree, cuts, np.log([(cut.scatter + 1e-12) / (total + 1e-12) for cut in cuts])
 

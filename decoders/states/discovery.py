@@ -62,7 +62,8 @@ class Discovery:
     ) -> DiscoveredStates:
         """Weigh each count up to `most`, if that is not 0, and take the best unless it is given."""
         window = examples.seconds
-        pairs, fresh = timing.pairs_apart(examples.metadata, window), min(self.hop / window, 1.0)
+        pairs = timing.pairs_apart(examples.metadata, window)
+        fresh = min(self.hop / window, 1.0)
         _check_enough_windows(pairs.shape[1] * fresh, count or 2)
         # As in Welch's method, overlapping windows hold a little more than their new share.
         weight = min(1.5 * fresh, 1.0)
@@ -121,7 +122,8 @@ class Discovery:
         Surrogates too are of steady windows. Those lie where a slow wander turns, so in a short
         recording they form clumps by themselves.
         """
-        rng, surrogate = np.random.default_rng(seed), points.copy()
+        rng = np.random.default_rng(seed)
+        surrogate = points.copy()
         sampled = np.isin(people, people[pairs[0]])
         for _ in range(clustering.SURROGATES):
             surrogate[sampled] = clustering.phase_randomised(points[sampled], people[sampled], rng)

@@ -63,7 +63,8 @@ class StateModel:
         logs = np.maximum(logs - logs.max(axis=1, keepdims=True), _MIN_LOG)
         posterior, transition_counts = softmax(logs, axis=1), np.zeros((count, count))
         if self.transitions is not None:
-            even, alike = np.full(count, 1 / count), of_one_length(lengths)
+            even = np.full(count, 1 / count)
+            alike = of_one_length(lengths)
             posterior, transition_counts, _ = forward_backward(
                 weight * logs, even, self.transitions, np.ones(count), alike
             )
@@ -92,7 +93,8 @@ def baum_welch(trajectory: Trajectory, labels: Array, hidden: bool) -> tuple[Sta
         updated = model.expectation(shifted, pieces, trajectory.weight)
         if _loses_a_state(updated.posterior):
             return model, expected.posterior
-        change, expected = np.abs(updated.posterior - expected.posterior).mean(), updated
+        change = np.abs(updated.posterior - expected.posterior).mean()
+        expected = updated
         if change < _TOLERANCE:
             break
     whole = model.expectation(shifted, trajectory.lengths, trajectory.weight).posterior

@@ -61,7 +61,8 @@ def traits_of(profile: Array, bands: Array) -> list[Trait]:
 def artefact_in(traits: list[Trait], sensors: Sensors) -> str | None:
     if not traits or traits[0].size < 0:
         return None
-    first, means = traits[0], {trait.band: trait.throughout for trait in traits}
+    first = traits[0]
+    means = {trait.band: trait.throughout for trait in traits}
     if first.band == "delta" and sensors.by_eyes[first.channels[0]]:
         return "eyes"
     broad = min(means.get("beta", 0), means.get("gamma", 0)) > first.size / 2

@@ -20,7 +20,8 @@ def class_scores(
     `groups` count from 0, and each row of `draws` says how many times each of them counts. The
     average precision is of the `ranked` probabilities, if there are such.
     """
-    size, ranked = probabilities.shape[1], probabilities if ranked is None else ranked
+    size = probabilities.shape[1]
+    ranked = probabilities if ranked is None else ranked
     tables = tables_by(groups, labels, probabilities.argmax(axis=1), (size, size))
     with np.errstate(invalid="ignore", divide="ignore"):
         counts = _proportions(np.tensordot(draws, tables, axes=1))

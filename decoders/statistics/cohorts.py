@@ -45,8 +45,10 @@ def agreement(states: Array, kinds: int, seed: int, shifts: int = SHIFTS) -> Agr
     commonest state exceeds its usual share, as a deviance, so that a rare state counts for more.
     """
     present = states >= 0
-    people, members = present.sum(axis=0), states[..., None] == np.arange(kinds)
-    enough, heads = people >= MIN_PEOPLE, np.maximum(people, 1)
+    people = present.sum(axis=0)
+    members = states[..., None] == np.arange(kinds)
+    enough = people >= MIN_PEOPLE
+    heads = np.maximum(people, 1)
     habits = members.sum(axis=1) / np.maximum(present.sum(axis=1, keepdims=True), 1)
     usual = np.clip(present.T @ habits / heads[:, None], 1e-9, 1 - 1e-9)
     moments = np.arange(len(people))
@@ -144,7 +146,8 @@ def departure(values: Array, covariates: Array, grain: float = 0.0) -> Departure
     spread = np.sqrt((squares + grain**2) / freedom) + 1e-9
     t = np.abs(leads) / spread * np.sqrt(spare)
 
-    p, farthest = 2 * stats.t.sf(t[0], freedom), t[1:].max(axis=1)
+    p = 2 * stats.t.sf(t[0], freedom)
+    farthest = t[1:].max(axis=1)
     as_far = np.sum(farthest[:, None] >= t[0], axis=0)
     # Among fewer than 20, being the farthest of all is no rarer than 1 in 20: there Holm decides.
     by_rank = (as_far + (len(values) * LEVEL >= 1)) / len(values)

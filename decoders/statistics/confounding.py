@@ -64,8 +64,10 @@ def within_people(
     goes the same way in all of them. A few people allow too few flips, so their units are
     shuffled instead, if those are `exchangeable`: recordings are, and windows are not.
     """
-    rng, people = np.random.default_rng(seed), np.unique(people, return_inverse=True)[1]
-    bases, departures = [_basis(centred(x, people)) for x in designs], centred(labels, people)
+    rng = np.random.default_rng(seed)
+    people = np.unique(people, return_inverse=True)[1]
+    bases = [_basis(centred(x, people)) for x in designs]
+    departures = centred(labels, people)
     few = people.max() + 1 < _MIN_PEOPLE_TO_FLIP and len(people) <= _MAX_UNITS_TO_SHUFFLE
     if exchangeable and few:
         orders = _orders_within(people, PERMUTATIONS, rng)
@@ -115,7 +117,8 @@ def conditional_p(
     outputs, tested = residuals(outputs, given), residuals(tested, given)
     if not (basis := _basis(tested)).size:
         return np.nan
-    rng, groups = np.random.default_rng(seed), np.unique(groups, return_inverse=True)[1]
+    rng = np.random.default_rng(seed)
+    groups = np.unique(groups, return_inverse=True)[1]
     if groups.max() + 1 == len(groups):
         orders = _orders_within(strata, CONDITIONAL_SHUFFLES, rng)
         shuffled = (column[orders] for column in outputs.T)
@@ -192,7 +195,8 @@ def centred(values: Array, groups: Array) -> Array:
 
 def group_means(values: Array, groups: Array) -> Array:
     """Return (groups, columns): the mean of what is known, in the order of the groups' codes."""
-    codes, values = np.unique(groups, return_inverse=True)[1], values.reshape(len(values), -1)
+    codes = np.unique(groups, return_inverse=True)[1]
+    values = values.reshape(len(values), -1)
     with np.errstate(invalid="ignore"):
         return _sums(np.nan_to_num(values), codes) / _sums(np.isfinite(values), codes)
 
@@ -206,7 +210,8 @@ def _strength(design: Array, labels: Array, groups: Array) -> float:
     """Many categories fit any labels, so what all but one column would fit by chance is removed."""
     known = np.isfinite(design).all(axis=1)
     basis, labels = (centred(values[known], groups[known]) for values in (design, labels))
-    basis, totals = _basis(basis), np.square(labels).sum(axis=0)
+    basis = _basis(basis)
+    totals = np.square(labels).sum(axis=0)
     share = (np.square(basis.T @ labels).sum(axis=0) / np.maximum(totals, _ROUNDING)).max()
     spare = len(labels) - len(np.unique(groups[known])) - 1
     by_chance = max(basis.shape[1] - 1, 0) / max(spare, 1)

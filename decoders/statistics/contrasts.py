@@ -125,24 +125,29 @@ def contrasts(
             alike = np.abs(standardised(columns.T).T @ columns[0])
             least_p = max(least_p, p_value(alike[0], alike[1:]))
         for known, measures in _alike_in_gaps(values[term.rows], member):
-            y, place = values[np.ix_(term.rows[known], measures)], (number, measures)
-            nuisance, size = term.nuisance[known], y.std(axis=0)
+            y = values[np.ix_(term.rows[known], measures)]
+            place = (number, measures)
+            nuisance = term.nuisance[known]
+            size = y.std(axis=0)
             fit = _welch(standardised(y), columns[:, known], members[:, known], nuisance)
             slopes, errors, shared_errors = fit
             if np.isnan(errors[0]).all():
                 continue
             freedom, if_equal = _freedom(y, term.column[known], member[known], nuisance)
             ratios = np.abs(slopes / errors)
-            t[place], p[place] = slopes[0] / errors[0], p_value(ratios[0], ratios[1:])
+            t[place] = slopes[0] / errors[0]
+            p[place] = p_value(ratios[0], ratios[1:])
             ratios = slopes / np.maximum(errors, shared_errors)
             scores[:, number, measures] = _normal_scores(ratios, freedom, if_equal)
-            difference[place], df[place] = t[place] * errors[0] * size, freedom
+            difference[place] = t[place] * errors[0] * size
+            df[place] = freedom
             margin[place] = stats.t.ppf(0.975, freedom) * errors[0] * size
             if _has_whole_litters(member[known], block[known]):
                 margin[place] = _jackknife(y, term.column[known], nuisance, block[known])
             sides = (member[known], ~member[known])
             squares = sum(side.sum() * y[side].var(axis=0) for side in sides)
-            sd[place], count[place] = np.sqrt(squares / (len(y) - 2)), len(y)
+            sd[place] = np.sqrt(squares / (len(y) - 2))
+            count[place] = len(y)
 
     tested = np.isfinite(t)
     corrected[tested] = np.maximum(stepped_down(scores[0, tested], scores[1:, tested]), p[tested])
@@ -169,7 +174,8 @@ def _shuffles(
         blocks, return_index=True, return_inverse=True, return_counts=True
     )
     column = _residuals(term.column, term.nuisance)
-    means, single = np.bincount(codes, column) / sizes, has_one_label(codes, member)
+    means = np.bincount(codes, column) / sizes
+    single = has_one_label(codes, member)
     keys = np.vstack([np.zeros(len(codes)), rng.random((count, len(codes)))])
     places = np.argsort(codes + keys, axis=1, kind="stable")
     within = places[:, np.argsort(places[0])]
@@ -200,7 +206,8 @@ def _welch(y: Array, columns: Array, members: Array, nuisance: Array) -> tuple[A
     norms = np.square(x).sum(axis=1, keepdims=True)
     norms = np.sqrt(np.where(norms > _ZERO * np.square(columns).max(), norms, np.nan))
     x = x / norms
-    along, spare = x @ y, 1 - np.square(basis).sum(axis=1) - x**2
+    along = x @ y
+    spare = 1 - np.square(basis).sum(axis=1) - x**2
     classes = []
     for side in (members, ~members):
         weight, freedom = ((side * part).sum(axis=1, keepdims=True) for part in (x**2, spare))
@@ -221,7 +228,8 @@ def _freedom(y: Array, column: Array, member: Array, nuisance: Array) -> tuple[A
     Allowing for litters and covariates mixes the classes' residuals, so their variances are solved
     for (Rao's MINQUE). With no nuisance but the mean, this is Welch's formula.
     """
-    x, sides = _residuals(column, nuisance), np.array([member, ~member], dtype=float)
+    x = _residuals(column, nuisance)
+    sides = np.array([member, ~member], dtype=float)
     residual = _residuals(np.eye(len(x)), np.column_stack([nuisance, x / np.linalg.norm(x)]))
     mixing = np.linalg.pinv(sides @ residual**2 @ sides.T, rcond=_ZERO)
     variances = np.maximum(mixing @ sides @ np.square(residual @ standardised(y)), _ZERO)

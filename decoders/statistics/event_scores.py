@@ -67,7 +67,8 @@ def match_events(
     default that is its onset, which no live detector achieves.
     """
     whole = merged(reference, MERGED_WITHIN)
-    events, raw = _split(whole), np.reshape(np.asarray(detected, dtype=float), (-1, 2))
+    events = _split(whole)
+    raw = np.reshape(np.asarray(detected, dtype=float), (-1, 2))
     alarms = _split(merged(raw, MERGED_WITHIN))
     tolerated = events + np.array([-TOLERANCE_BEFORE, TOLERANCE_AFTER])
     found = overlaps(tolerated, alarms)

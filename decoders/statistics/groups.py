@@ -47,14 +47,16 @@ def within_people(changes: Array, seed: int = 0) -> Differences:
     A flip of a person's sign holds for all their measures, so the step-down of the largest
     statistic allows for how those go together (Nichols and Holmes 2002).
     """
-    people, known = np.arange(len(changes)), np.isfinite(changes)
+    people = np.arange(len(changes))
+    known = np.isfinite(changes)
     filled, counts = np.where(known, changes, 0), known.sum(axis=0)
     tested = (counts > 1) & (np.abs(filled).max(axis=0, initial=0) > _ROUNDING)
     difference, margin, effect, reach, p, corrected = np.full((6, changes.shape[1]), np.nan)
     for measure in np.flatnonzero(tested):
         found = mean_difference([PairedSample(changes[:, measure], people)], seed)
         difference[measure], p[measure] = found.value, found.p
-        margin[measure], count = found.high - found.value, found.units
+        margin[measure] = found.high - found.value
+        count = found.units
         if count > 2 and (sd := np.nanstd(changes[:, measure], ddof=1)) > _ROUNDING:
             effect[measure] = found.value / sd * (1 - 3 / (4 * count - 5))
             error = np.sqrt(1 / count + effect[measure] ** 2 / (2 * count))
@@ -97,7 +99,8 @@ def incidence_ratio(counts: Array, minutes: Array) -> tuple[float, float, float]
     events and much time on one side cannot make one. The interval is the jackknife's over people.
     """
     weighted = counts * minutes[:, ::-1] / minutes.sum(axis=1, keepdims=True)
-    totals, people = weighted.sum(axis=0), len(counts)
+    totals = weighted.sum(axis=0)
+    people = len(counts)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio, others = float(totals[0] / totals[1]), totals - weighted
         if people < 2 or not (others > _ROUNDING).all():

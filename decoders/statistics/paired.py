@@ -120,7 +120,8 @@ def mean_difference(studies: Sequence[PairedSample], seed: int = 0) -> Differenc
     error = np.sqrt(factor * np.square(residuals.sum(axis=0)).sum())
     reach = float(stats.t.isf(0.025, min(freedom, len(names) - 1)) * error)
 
-    p, least = _sign_flip_p(terms.sum(axis=0), float(factor), seed), 0.5 ** (len(names) - 1)
+    p = _sign_flip_p(terms.sum(axis=0), float(factor), seed)
+    least = 0.5 ** (len(names) - 1)
     return Difference(value, value - reach, value + reach, p, least, len(names))
 
 

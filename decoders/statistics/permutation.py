@@ -123,7 +123,8 @@ def labelings_of(labels: Array, blocks: Array, seed: int) -> Array:
 
 def shuffles_within(labels: Array, blocks: Array, count: int, seed: int) -> Iterator[Array]:
     """Yield shuffles of independent trials, in which each block keeps its share of each class."""
-    rng, members = np.random.default_rng(seed), grouped(blocks)
+    rng = np.random.default_rng(seed)
+    members = grouped(blocks)
     for _ in range(count):
         shuffled = labels.copy()
         for rows in members:

@@ -39,7 +39,8 @@ def reliability(
     )
     filled = totals.sum(axis=0) > 0
     totals, said, seen = totals[:, filled], said[:, filled], seen[:, filled]
-    draws, sizes = bootstrap_counts(len(names), seed), totals.sum(axis=0)
+    draws = bootstrap_counts(len(names), seed)
+    sizes = totals.sum(axis=0)
     gaps = (seen - said).sum(axis=0) / sizes.sum()
     resampled_gaps = draws @ (seen - said) / (draws @ totals).sum(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):

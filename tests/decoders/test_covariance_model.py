@@ -98,7 +98,7 @@ def test_it_regresses_and_reads_back_a_source_that_falls_with_the_target(rng):
 
 
 def test_a_number_for_each_person_gets_a_score_with_and_without_each_band(rng):
-    ages = np.array([20.0, 50, 30, 60, 40, 70])[METADATA.subject]
+    ages = np.array([20.0, 70, 30, 60])[METADATA.subject]
     windows, _ = planted(rng, 6, ages / 20, band=(13, 20), rivals=2)
 
     explanation = explained(examples_of(windows, ages[:, np.newaxis]))

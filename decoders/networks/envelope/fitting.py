@@ -74,7 +74,9 @@ def fit_network(
 
     # Each operation is so brief that threads spin between them, and for long if a core is busy.
     with limited_threads(1), torch.random.fork_rng([]):
-        curves, searched, logit_scale = [], Curve("search", 0, []), 1.0
+        curves = []
+        searched = Curve("search", 0, [])
+        logit_scale = 1.0
         if schedule.max_epochs and (inner := inner_fold(examples, seed)):
             search = stage(
                 "search", examples.subset(inner.train), examples.subset(inner.test), None
@@ -174,7 +176,8 @@ class EnvelopeLearner(Learner):
     def validate(self) -> list[float] | None:
         if (examples := self.validation) is None:
             return None
-        trained, labels = TrainedEnvelopeNet(self.network), examples.labels
+        trained = TrainedEnvelopeNet(self.network)
+        labels = examples.labels
         scores = trained.scores(features_of(features_alone(trained, examples.calibrated), examples))
         if examples.continuous:
             return [float(np.square(scores - labels).mean()), 1.0]
@@ -229,7 +232,8 @@ def _initial_state(
 
     The data may allow for fewer branches than asked.
     """
-    sampling, (count, channels, samples) = examples.sampling, examples.windows.shape
+    sampling = examples.sampling
+    count, channels, samples = examples.windows.shape
     taps = taps_of(arguments["filter_length"], sampling.sfreq)
     span = min(round(arguments["history"] * sampling.sfreq), samples - taps // 4)
     most = _MAX_WINDOWS
@@ -297,7 +301,8 @@ def _fit_head(network: EnvelopeNet, examples: Examples, strengths: Array, quick:
     latest = TrainedEnvelopeNet(network)(examples.windows).astype(float)
     if not examples.calibrated:
         _set(network.centre, latest.mean(axis=(0, 2)))
-    latest, lags = deviations(latest, examples), network.lags
+    latest = deviations(latest, examples)
+    lags = network.lags
     # A state lasts, so its envelope is averaged; a quick target has a time course of its own.
     profiles = np.eye(lags) if quick else np.full((lags, 1), 1 / lags)
     sd = np.maximum((latest @ profiles).std(axis=(0, 2)), 1e-3)[:, np.newaxis]

@@ -104,8 +104,10 @@ class EnvelopeModel(Network):
     def _arguments(self, examples: Examples) -> dict[str, Any]:
         """Return the arguments of the network, as plain values."""
         _, channels, samples = examples.windows.shape
-        sfreq, outputs = float(examples.sampling.sfreq), len(examples.classes)
-        window, quick = samples / sfreq, has_quick_target(examples)
+        sfreq = float(examples.sampling.sfreq)
+        outputs = len(examples.classes)
+        window = samples / sfreq
+        quick = has_quick_target(examples)
         history = self.history or (min(window, 1.0) if quick else window)
         lengths = {
             "filter_length": self.filter_length or min(0.5, window / 2),

@@ -136,7 +136,8 @@ def _stage_two(
     training: Training,
     seed: int,
 ) -> dict[str, Any]:
-    words, schedule = word_windows(examples), training.schedule
+    words = word_windows(examples)
+    schedule = training.schedule
     centres = subject_centres(trained, examples) if examples.calibrated else None
 
     def make(initial: InitialState, schedule: Schedule, seed: int) -> WordLearner:

@@ -72,7 +72,8 @@ def word_windows(examples: Examples) -> WordWindows:
         labels = np.r_[
             labels, labels[speech.nearest_example[near]], np.full(len(apart), speech.silence or 0)
         ]
-    windows, silence = replace(examples.windows, starts=starts), speech.silence if speech else None
+    windows = replace(examples.windows, starts=starts)
+    silence = speech.silence if speech else None
     return WordWindows(windows, labels, examples.metadata.subject[index], silence)
 
 
@@ -209,7 +210,8 @@ class EndToEndLearner(_SpeechLearner):
         self._centres = self._centres_of(self.examples)
 
     def batch(self, rng: np.random.Generator) -> tuple[Array, ...]:
-        words, index = self.words, self.rank_share(self.words.draw(rng, self.schedule.batch_size))
+        words = self.words
+        index = self.rank_share(self.words.draw(rng, self.schedule.batch_size))
         return words.windows[index], words.labels[index], words.subjects[index]
 
     def _task_loss(self, *batch: Tensor) -> Tensor:
