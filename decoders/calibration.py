@@ -12,7 +12,7 @@ from features.arrays import Array, Windows, evenly, grouped
 from features.stored import Key, part
 
 MIN_SPREAD_SHARE = 0.55
-"""Of the training spread, below which a person's data is taken to hold only one state."""
+"""Below this share of the training spread, a person's data is taken to hold only one state."""
 _QUICK_SHARE = 0.9
 _MAX_AVERAGED_SECONDS = 30.0
 # Means over much of a short calibration would hide a change of state within it.

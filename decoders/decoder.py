@@ -237,7 +237,7 @@ class Decoder:
     pools_log_odds: Annotated[bool, Key("pools_log_odds")] = False
     """Whether the mean is of the members' log odds, and not of their probabilities."""
     priors: Annotated[list[Annotated[float, Gt(0)]] | None, Key("priors")] = None
-    """Then a factor for each class's odds."""
+    """With `pools_log_odds`, a factor for each class's odds."""
     probability_map: Annotated[ProbabilityMap | None, Key("probability_map")] = None
     """Fitted to held-out predictions, and applied after the smoother."""
 

@@ -47,10 +47,10 @@ _LEAST_GAIN = 0.02
 """What a setting must gain over the default rule. A few seconds' better fit to the marks is not
 worth the risk that a stricter rule misses the next person's seizure."""
 MARGIN = 0.1
-"""Over the root of the number of events: the merit that is given up for a lower threshold. Some
-new person's episodes will be weaker than any of a few that were seen."""
+"""This, over the root of the number of events, is the merit that is given up for a lower
+threshold. Some new person's episodes will be weaker than any of a few that were seen."""
 MARGIN_STEPS = 2
-"""The most thresholds that it goes down. At a plateau's very end, false alarms would begin."""
+"""The most steps by which the threshold is lowered. Further down, false alarms would begin."""
 ANY_CLASS = -1
 """In place of a label: all the classes that come as episodes, taken as one."""
 _THRESHOLDS, _DURATIONS = 25, 8

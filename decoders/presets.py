@@ -15,7 +15,7 @@ from decoders.extractors import (
 )
 from decoders.heads.scorers import HEADS
 from decoders.heads.tuning import TUNING_WINDOWS, TunedHead, UntunedHead
-from decoders.steps import Estimator, Head
+from decoders.steps import Estimator, Extractor, Head
 from decoders.transforms import TangentSpace
 from features.errors import InputError, check_choice
 
@@ -28,18 +28,32 @@ spreads it further, and in another way for each person, so it then takes twice t
 
 
 @dataclass
-class BafModel(Bafs, Preset):
+class _WithHead(Extractor):
+    """Adds the choice of a head to an extractor's settings.
+
+    Parameters
+    ----------
+    head
+        `logistic`, `svm` or `mlp`, as in [`TunedHead`](#tunedhead), or any head that a chain can
+        list.
+    """
+
+    head: HeadChoice = "logistic"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.head, str):
+            check_choice("model.head", self.head, HEADS)
+        super().__post_init__()
+
+
+@dataclass
+class BafModel(_WithHead, Bafs, Preset):
     """`model=baf`: a tuned head on brain activity features.
 
     Parameters
     ----------
-    decomposition, wavelet, depth, min_frequency, max_frequency, cost, supervision, n_nodes
-        As in [`Bafs`](#bafs).
-    denoise, statistic, log, order, select, preset
-        As there too. With `preset="paper"`, the head neither decorrelates nor stresses any feature.
-    head
-        `logistic`, `svm` or `mlp` for a [`TunedHead`](#tunedhead), or any head that a chain can
-        list.
+    preset
+        As in [`Bafs`](#bafs). With `paper`, the head neither decorrelates nor stresses any feature.
     decorrelate
         Whether to whiten the features half-way across channels and bands.
 
@@ -60,12 +74,7 @@ class BafModel(Bafs, Preset):
     array([0, 1, 0, 1])
     """
 
-    head: HeadChoice = "logistic"
     decorrelate: bool = True
-
-    def __post_init__(self) -> None:
-        _check_head(self.head)
-        super().__post_init__()
 
     def chain(self, examples: Examples) -> Chain:
         ours = self.preset != "paper"
@@ -74,16 +83,11 @@ class BafModel(Bafs, Preset):
 
 
 @dataclass
-class CovarianceModel(Covariances, Preset):
+class CovarianceModel(_WithHead, Covariances, Preset):
     """`model=covariance`: a tuned head on covariances in bands, in their tangent space.
 
     Parameters
     ----------
-    bands, nodes, min_frequency, max_frequency, shrinkage, components
-        As in [`Covariances`](#covariances).
-    head
-        `logistic`, `svm` or `mlp` for a [`TunedHead`](#tunedhead), or any head that a chain can
-        list.
     decorrelate
         Whether to whiten the features half-way across the bands.
 
@@ -104,12 +108,7 @@ class CovarianceModel(Covariances, Preset):
     array([0, 1, 0, 1])
     """
 
-    head: HeadChoice = "logistic"
     decorrelate: bool = True
-
-    def __post_init__(self) -> None:
-        _check_head(self.head)
-        super().__post_init__()
 
     def chain(self, examples: Examples) -> Chain:
         # The tangent map has already whitened across the channels, so only the bands are left.
@@ -127,14 +126,11 @@ class CovarianceModel(Covariances, Preset):
 
 
 @dataclass
-class BandPowerModel(BandPowers, Preset):
+class BandPowerModel(_WithHead, BandPowers, Preset):
     """`model=bandpower`: a tuned head on log band power. At its defaults it is a run's baseline.
 
     Parameters
     ----------
-    head
-        `logistic`, `svm` or `mlp` for a [`TunedHead`](#tunedhead), or any head that a chain can
-        list.
     decorrelate
         Whether to whiten the features half-way across channels and bands.
 
@@ -150,11 +146,7 @@ class BandPowerModel(BandPowers, Preset):
     array([0, 1, 0, 1])
     """
 
-    head: HeadChoice = "logistic"
     decorrelate: bool = False
-
-    def __post_init__(self) -> None:
-        _check_head(self.head)
 
     def chain(self, examples: Examples) -> Chain:
         head = _head(TunedHead, self.head, self.decorrelate, may_focus=False)
@@ -162,20 +154,16 @@ class BandPowerModel(BandPowers, Preset):
 
 
 @dataclass
-class OscillationModel(Oscillations, Preset):
+class OscillationModel(_WithHead, Oscillations, Preset):
     """`model=oscillations`: a head on descriptors of oscillations, alone or joined with BAFs.
+
+    If each subject has one class, a head that is given by name is not tuned.
 
     Parameters
     ----------
-    detector, min_frequency, max_frequency, bands, preset, threshold, tolerance, min_cycles, excess
-        As in [`Oscillations`](#oscillations).
-    pool
-        As there too. With `with_baf`, channels are never pooled.
     with_baf
-        Whether to join the descriptors with BAFs at their default settings.
-    head
-        `logistic`, `svm` or `mlp`, or any head that a chain can list. A named one is not tuned if
-        each subject has one class.
+        Whether to join the descriptors with BAFs at their default settings. The channels are then
+        never pooled.
     decorrelate
         Whether to whiten the features half-way across channels and descriptors.
 
@@ -197,12 +185,10 @@ class OscillationModel(Oscillations, Preset):
     """
 
     with_baf: bool = False
-    head: HeadChoice = "logistic"
     decorrelate: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _check_head(self.head)
         if self.pool and self.with_baf:
             raise InputError(
                 "BAFs go channel by channel, so model.with_baf needs model.pool=false."
@@ -217,30 +203,22 @@ class OscillationModel(Oscillations, Preset):
 
 
 @dataclass
-class EpilepsyModel(EpilepticEvents, Preset):
+class EpilepsyModel(_WithHead, EpilepticEvents, Preset):
     """`model=epilepsy`: a head on the rates of spikes and ripples.
 
-    Parameters
-    ----------
-    spikes, ripples, pool
-        As in [`EpilepticEvents`](#epilepticevents).
-    head
-        `logistic`, `svm` or `mlp`, or any head that a chain can list. A named one is not tuned if
-        each subject has one class.
+    If each subject has one class, a head that is given by name is not tuned.
 
     Examples
     --------
-    >>> from decoders import EpilepsyModel
-    >>> EpilepsyModel().sampling(1024, scalp=False).max_frequency  # too slow for fast ripples
-    250.0
-    >>> EpilepsyModel(ripples=False).sampling(1024, scalp=False).sfreq  # enough for spikes
-    512.0
+    >>> import numpy as np
+    >>> import decoders
+    >>> windows, labels = np.random.default_rng(0).normal(0, 10, (12, 1, 1024)), [0, 1] * 6
+    >>> windows[1::2, 0, 500:521] -= 400 * np.bartlett(21)  # a spike,
+    >>> windows[1::2, 0, 520:584] -= 100 * np.hanning(64)  # and its slow wave
+    >>> classifier = decoders.WindowClassifier(decoders.EpilepsyModel(), sfreq=256)
+    >>> classifier.fit(windows[4:], labels[4:]).predict(windows[:4])
+    array([0, 1, 0, 1])
     """
-
-    head: HeadChoice = "logistic"
-
-    def __post_init__(self) -> None:
-        _check_head(self.head)
 
     def chain(self, examples: Examples) -> Chain:
         return Chain(
@@ -258,11 +236,6 @@ HIGH_GAMMA_BASELINE = Chain(
 def _extractor(kind: Any, preset: Preset) -> Any:
     """Return an extractor of this kind, with its share of a preset's settings."""
     return kind(**{field.name: getattr(preset, field.name) for field in fields(kind)})
-
-
-def _check_head(choice: HeadChoice) -> None:
-    if isinstance(choice, str):
-        check_choice("model.head", choice, HEADS)
 
 
 def _head(kind: Any, choice: HeadChoice, decorrelate: bool, **settings: Any) -> Head | Estimator:

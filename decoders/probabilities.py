@@ -25,19 +25,20 @@ _SIZE_SD = 1.5
 _TAIL = 0.05
 """The scale stays 1 unless that lies in a tail of its posterior with less mass than this."""
 _POWERS = np.linspace(0, 1, 5)
-"""Of the classes' shares. A smoother or `auto` may have leant to the common classes already."""
+"""The powers of the classes' shares that are tried as their prevalence. Less than 1 suits a model
+that already leans towards the common classes, as a smoother or `auto` may."""
 _OUTLIERS = 0.01
 """The share of labels that the fit takes to be random, so that no wild output can dominate it."""
 _EVIDENCE_PER_TRIAL = 2
 _MAX_EVIDENCE = 400
-"""Of one person, in independent windows."""
+"""The most independent windows that one person counts for."""
 _PRIOR_VISITS = 2
-"""To each class. They pull the classes' shares towards equal ones."""
+"""So many visits to each class are assumed beforehand, which pulls the shares towards equal."""
 _RARE_SHARE = 0.1
 """A rarer class's prior visits are shorter in proportion, once some changes have been seen. Two of
 the usual length would outweigh all the seizures of a study."""
 _EVEN_RATIO, _UNEVEN_RATIO = 1.5, 3.0
-"""Of the commonest class to the rarest. Between these the shares count more and more."""
+"""Ratios of the commonest class to the rarest, between which the shares count more and more."""
 _MAX_SCALE = 100.0
 _MAX_VALUES = 40_000
 

@@ -39,12 +39,13 @@ from features.arrays import Array, Windows, batches
 from features.stored import Key, WindowFormat, part, require
 
 MAX_INPUTS = 512
-"""With more, the covariances would be most of a predictor."""
+"""With more inputs no repair is fitted, since its covariances would be most of a predictor."""
 
 # The first band is the window's mean, which without a high-pass is each electrode's offset.
 _EDGES_HZ = (1e-6, 4.0, 8.0, 13.0, 20.0, 30.0, 45.0, 90.0)
 _RIDGE = 1e-4
-"""Of each input's variance. An average reference or a ring of pairs makes a covariance singular."""
+"""The share of each input's variance that is added to the covariance, which an average reference
+or a ring of pairs makes singular."""
 
 
 @part("repair")

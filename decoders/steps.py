@@ -81,6 +81,9 @@ class Extractor(ABC):
     reads_eyes_and_chin: ClassVar[bool] = False
     """Whether it reads the channels that `data.eyes_and_chin` adds."""
 
+    def __post_init__(self) -> None:  # noqa: B027
+        """Refuse settings that cannot work. By default there are none."""
+
     def sampling(self, native: float, scalp: bool) -> Sampling:
         """Say how recordings whose lowest rate is `native` are to be sampled."""
         return sampling_up_to(min(usual_limit(scalp), 0.45 * native), native)

@@ -18,7 +18,7 @@ from features.stored import Key, part, require
 
 _WINDOWS_FOR_A_MEAN = 256
 _MEAN_TOLERANCE = 0.02
-"""The last step is still taken, so the error is several times smaller."""
+"""The search for a mean ends after a step of this size, so its error is several times smaller."""
 _MATRICES_AT_ONCE = 256
 
 

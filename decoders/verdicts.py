@@ -26,10 +26,11 @@ _LENGTHS = (5, 10, 20, 30, 45, 60, 90, 120, 180, 300, 600, 900, 1800, 3600, 7200
 _LEAST_SECONDS = 20
 """Stretches of one steady recording agree better than a new clip of a few seconds would."""
 _LONGEST_SHARE = 0.8
-"""Of the median length. No more is asked for, or most recordings like those in training fail."""
+"""A verdict needs at most this share of the training recordings' median length. Otherwise most
+recordings like those would be too short."""
 _MAX_UNFAMILIAR = 1 / 3
 _MAX_SCALE = 4.0
-"""More would turn a slight drift of the amplifier or the population into a verdict."""
+"""A larger factor of the log odds would turn a slight drift of the amplifier into a verdict."""
 
 
 class Judgement(NamedTuple):

@@ -146,7 +146,7 @@ def _tested(inner: Split) -> Array:
 
 
 def _stack(candidates: list[Candidate], examples: Examples, inner: Split, changing: bool) -> Stack:
-    """A study cuts windows of about a second at events for the sake of their evoked responses, so
+    """Weigh the members. Windows of about a second are cut at events to catch evoked responses, so
     that member then starts with as much weight as all the others."""
     start = np.ones(len(candidates))
     if not changing:  # Trees learn a few long rows by heart.

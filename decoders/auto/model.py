@@ -71,18 +71,18 @@ _OF_EPISODES = {"pooled": 2 / 3, "trees": 1 / 3}
 """Their weights are fixed. Inner folds judge a member by its usual window, but false alarms come
 from its worst few in a thousand."""
 _OF_SMALL_STUDIES = {"covariance": 1.0, "baf": 0.5, "descriptors": 1.0, "measures": 2.0}
-"""Their weights before the evidence. Groups most often differ in the measures."""
+"""The members' weights before any evidence. Groups most often differ in the spectral measures."""
 
 _ENOUGH_WINDOWS = 2000
 _MAX_CHANNEL_WINDOWS = 400_000
-"""Of windows times channels. It keeps each member's training features to about 100 MB."""
+"""This limit on windows times channels keeps a member's training features to about 100 MB."""
 _TRIAL_SECONDS = 60.0
 """Labels that last less than this are trials."""
 _BASELINE_SECONDS = 120.0
 _BACKGROUND_SECONDS = 600.0
 """Several times the length of a seizure, which would otherwise become its own background."""
 _MAX_CLOCK_SHARE = 0.2
-"""Of the labels' variance. If the time in a row explains more, the trees get no context."""
+"""If the time in a row explains this share of the labels' variance, the trees get no context."""
 _MAX_EVOKED_SECONDS = 6.0
 _MIN_MEASURE_SECONDS = 2.0
 _DEFAULT_TRAINING = Training()
@@ -204,11 +204,10 @@ class AutoModel(Model):
         return Decoder(members, [_OF_EPISODES[name] for name in fitted], pools_log_odds=True)
 
     def _episode_chains(self, examples: Examples) -> dict[str, Chain]:
-        """Each person's seizures have a place of their own, and stand out from a background of
-        their own. So one member is blind to the place, and both see the change from the past."""
+        """Where seizures arise, and the background from which they stand out, differ between
+        people. So one member is blind to the place, and both see the change from the past."""
         change = Context([_BACKGROUND_SECONDS], subtract=True, ahead=self.ahead, keep=True)
-        timeless = self.context and change.clock_shares(examples).mean() < _MAX_CLOCK_SHARE
-        past = [change] if timeless else []
+        past = [change] if self.context and not _tells_the_time(change, examples) else []
         return {
             "pooled": Chain([], [Descriptors()], [*past, ChannelPooling()], BoostedTrees()),
             "trees": Chain([], [Descriptors()], [*past], BoostedTrees()),
@@ -232,8 +231,7 @@ class AutoModel(Model):
             if of_trials or duration is None
             else [Context([recent, 6 * recent], ahead=self.ahead)]
         )
-        # Trees would learn the order of a protocol, such as rest first, from the means' settling.
-        timeless = [step for step in past if step.clock_shares(examples).mean() < _MAX_CLOCK_SHARE]
+        for_trees = [step for step in past if not _tells_the_time(step, examples)]
         linear = TunedHead(tuning_windows=TUNING_WINDOWS)
         by_band, plain = replace(linear, decorrelated_axes=1), replace(linear, decorrelate=False)
         # A fixed basis does as well here as the best one, and all folds share its features.
@@ -242,7 +240,7 @@ class AutoModel(Model):
             "covariance": Chain([], [Covariances()], [TangentSpace(), *baseline], by_band),
             "baf": Chain([], [equal_bands], [], linear),
             "descriptors": Chain([], [Descriptors()], [*past], linear),
-            "trees": Chain([], [Descriptors()], [*timeless], BoostedTrees()),
+            "trees": Chain([], [Descriptors()], [*for_trees], BoostedTrees()),
             "lines": Chain([], [SpectralLines()], [], plain),
         }
         if _begin_at_events(examples):
@@ -264,6 +262,11 @@ class AutoModel(Model):
 def are_fixed_weights(weights: dict[str, float]) -> bool:
     """Whether these are the weights of the members for episodes, which no inner folds chose."""
     return weights == _OF_EPISODES
+
+
+def _tells_the_time(step: Context, examples: Examples) -> bool:
+    """Whether trees could learn the order of a protocol, such as rest first, as means settle."""
+    return bool(step.clock_shares(examples).mean() >= _MAX_CLOCK_SHARE)
 
 
 def _begin_at_events(examples: Examples) -> bool:

@@ -14,13 +14,13 @@ their estimates.
   each row has one label, the trees start with half as much as another member, since they learn rows
   by heart.
 - **One factor calibrates the mean.** It is held near a usual value, since a factor that jumps from
-  fold to fold lowers a pooled score. The factor that a run fits to its held-out probabilities then
-  seldom has to move.
+  fold to fold lowers a pooled score.
 - **A linear member** stresses single features, or weakens its penalty, only if that is better by
   two standard errors.
 - The classes count equally. But where three or more classes follow each other in a recording, as
-  sleep stages do, the probabilities lean towards the common ones if that raises the held-out kappa,
-  half as observed and half as they expect it.
+  sleep stages do, the probabilities lean towards the common ones if that raises the held-out kappa.
+  A few people's kappa is noisy, so each window counts there half for its label, and half for the
+  classes that the model's probabilities expect.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,7 @@ _USUAL_SCALE = 0.7
 _SCALE_SD = 0.35
 _STANDARD_ERRORS = 2.0
 _LEAST_GAIN = 0.005
-"""Of log loss."""
+"""The least fall of the log loss that counts as better."""
 _PRIOR_POWERS = (0.0, 0.25, 0.5, 0.75)
 _KAPPA_MARGIN = 0.01
 

@@ -129,6 +129,7 @@ class WindowEstimator(BaseEstimator):
             calibrated=False,
             other_samplings=tuple(self.samplings_[1:]),
             auxiliary_types=self.auxiliary_layout_.types if self.auxiliary_layout_ else (),
+            reads_auxiliary=_lists_eyes_and_chin(model),
             channel_types=types,
             channel_names=layout.channels or (),
             channel_positions=layout.positions,
@@ -156,7 +157,7 @@ class WindowEstimator(BaseEstimator):
         auxiliary = None
         if self.auxiliary_layout_:
             if not epochs_in(X):
-                raise InputError("A step of the model reads the eyes or the heart. Pass Epochs.")
+                raise InputError("A step of the model reads the EOG, ECG or EMG. Pass Epochs.")
             auxiliary = self.auxiliary_layout_.read(X)
 
         def at_rate(sampling: Sampling) -> SlidingWindows:
@@ -177,13 +178,21 @@ def _per_channel(types: str | Sequence[str], channels: int) -> tuple[str, ...]:
 
 
 def _auxiliary_layout(X: Any, model: Model, layout: WindowLayout) -> WindowLayout | None:
-    """Return the layout of the eye and heart channels, if a step of the model reads any."""
-    kinds = sorted({kind for step in model.signal_steps for kind in step.auxiliary_types})
+    """Return the layout of the eye, heart and chin channels, if a step of the model reads any."""
+    kinds = {kind for step in model.signal_steps for kind in step.auxiliary_types}
+    if _lists_eyes_and_chin(model):
+        kinds |= {"eog", "emg"}
     if not kinds:
         return None
-    if not ((pieces := epochs_in(X)) and (names := good_channels(pieces, kinds))):
-        raise InputError(f"A step of the model reads the {kinds[0].upper()}. Pass Epochs with it.")
+    if not ((pieces := epochs_in(X)) and (names := good_channels(pieces, sorted(kinds)))):
+        wanted = " or ".join(sorted(kinds, reverse=True)).upper()
+        raise InputError(f"A step of the model reads the {wanted}. Pass Epochs with it.")
     return WindowLayout.fitted(X, layout.sfreq, names)[0]
+
+
+def _lists_eyes_and_chin(model: Model) -> bool:
+    """The default model reads those only for sleep stages, which an estimator is not told of."""
+    return model.reads_eyes_and_chin and not isinstance(model, AutoModel)
 
 
 def _metadata(groups: Any, count: int, seconds: float) -> WindowMetadata:

@@ -43,7 +43,8 @@ from features.covariance.geometry import inverse_root, riemannian_mean
 from features.matrices import packed, unpacked
 
 MATTERING_SHARE = 2 / 3
-"""Of the highest correlation. Differences between people give any source some correlation."""
+"""A source matters from this share of the highest correlation, since differences between people
+give any source some."""
 _RANK_TOLERANCE = 1e-5
 _TWIN_COSINE = 0.9
 _MIN_TWIN_CHANNELS = 8

@@ -55,7 +55,7 @@ _MIN_STANDARD_ERRORS = 2.5
 _MIN_WINDOWS = 100
 _MAX_WINDOWS = 400
 _PASSES = 2
-"""Between those bounds, all occlusions together cost as much as this many passes over the study."""
+"""Within the limits on windows, all occlusions together cost this many passes over the study."""
 _MAX_CHANNEL_GROUPS = 32
 _MAX_SAMPLES_AT_ONCE = 2**21
 _WINDOWS_FOR_CALIBRATION = 64

@@ -132,7 +132,10 @@ class Covariances(Extractor):
             if ((freqs >= low) & (freqs < high) & (freqs > 0)).any():
                 bands.append((float(low), float(high)))
             elif self.bands:
-                warn(f"The band {wanted[0]:g}-{wanted[1]:g} Hz is left out: no window holds it.")
+                warn(
+                    f"The band {wanted[0]:g}-{wanted[1]:g} Hz is left out. It lies outside the "
+                    "frequencies that are read, or is too narrow for windows of this length."
+                )
         if not bands:
             raise InputError(
                 f"A window of {examples.seconds:g} s holds none of the model's bands. Lengthen "

@@ -137,11 +137,16 @@ class EpilepticEvents(Extractor):
 
     Examples
     --------
-    >>> from decoders import EpilepticEvents
-    >>> EpilepticEvents().sampling(2000, scalp=False).max_frequency  # up to fast ripples
-    500.0
-    >>> EpilepticEvents().sampling(2000, scalp=True).max_frequency  # spikes alone
-    70.0
+    >>> import numpy as np
+    >>> import decoders
+    >>> windows, labels = np.random.default_rng(0).normal(0, 10, (12, 1, 1024)), [0, 1] * 6
+    >>> windows[1::2, 0, 500:521] -= 400 * np.bartlett(21)  # a spike,
+    >>> windows[1::2, 0, 520:584] -= 100 * np.hanning(64)  # and its slow wave
+    >>> spikes = decoders.EpilepticEvents(ripples=False)
+    >>> model = decoders.Chain(extractors=[spikes], head=decoders.UntunedHead())
+    >>> classifier = decoders.WindowClassifier(model, sfreq=256)
+    >>> classifier.fit(windows[4:], labels[4:]).predict(windows[:4])
+    array([0, 1, 0, 1])
     """
 
     spikes: bool = True

@@ -48,8 +48,8 @@ class EyesAndChin(Extractor):
 
     It gives (epochs, measures), for epochs of 10 s or more. Slow waves reach the eye channels too,
     so the eyes are also measured against the EEG, and by their correlation. Where a channel is
-    absent or dead, the training mean stands in for its measures. It serves runs, and not
-    `WindowClassifier`.
+    absent or dead, the training mean stands in for its measures. `WindowClassifier` gives it the
+    EOG and EMG channels of Epochs.
 
     References
     ----------
@@ -58,10 +58,17 @@ class EyesAndChin(Extractor):
 
     Examples
     --------
+    >>> import mne
+    >>> import numpy as np
     >>> import decoders
-    >>> extractors = [decoders.SleepEpochs(), decoders.EyesAndChin()]
-    >>> decoders.Chain(extractors=extractors, head=decoders.BoostedTrees()).reads_eyes_and_chin
-    True
+    >>> volts = np.random.default_rng(0).normal(0, 1e-5, (12, 2, 1280))
+    >>> volts[1::2, 1] /= 5  # the chin relaxes
+    >>> info = mne.create_info(["C3", "Chin"], 128, ["eeg", "emg"])
+    >>> epochs = mne.EpochsArray(volts, info, verbose=False)
+    >>> model = decoders.Chain(extractors=[decoders.EyesAndChin()], head=decoders.UntunedHead())
+    >>> classifier = decoders.WindowClassifier(model).fit(epochs[4:], ["W", "REM"] * 4)
+    >>> classifier.predict(epochs[:4]).tolist()
+    ['W', 'REM', 'W', 'REM']
     """
 
     reads_eyes_and_chin = True

@@ -216,7 +216,9 @@ class SpectralLines(Extractor):
 class HighGamma(Extractor):
     """Extracts each channel's log power from 70 to 150 Hz, in bins of 75 ms.
 
-    Words differ in their time course, so this is the baseline of `experiment=words`.
+    Words differ in their time course, so this is the baseline of `experiment=words`. Below a
+    sampling rate of 334 Hz, the band ends at 0.45 of the rate and begins at two thirds of that,
+    or at 70 Hz if that is lower.
 
     Examples
     --------

@@ -33,7 +33,8 @@ _HELD_OUT_FOLDS = 5
 _EXTREME_CLASS_SHARE = 1 / 3
 """A class that lies far from the rest, as seizures do, may lie this much further in new people."""
 _WRONG_GAIN = 4.0
-"""Is told apart wherever the training data allows. Half way to it, all amplitudes are familiar."""
+"""A gain that is off by this factor is unfamiliar, if the training people's amplitudes allow that.
+One that is off by less than its root is always familiar."""
 _GAIN_QUANTILE = 0.97
 _LEAST_MARGIN = 0.1
 _MAX_FITTED_WINDOWS = 20_000

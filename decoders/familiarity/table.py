@@ -57,11 +57,11 @@ class Familiarity:
     usual: Annotated[Array, Key("usual")]
     """The median of each measure."""
     amplitudes: Annotated[Array, Key("amplitudes")]
-    """And of each channel's log amplitude."""
+    """The median of each channel's log amplitude."""
     sustained: Annotated[Array, Key("sustained")]
     """(2, measures): how far below and above `usual` most of a stretch may lie."""
     single: Annotated[Array, Key("single")]
-    """And how far one window may."""
+    """(2, measures): how far a single window may lie."""
     seconds: Annotated[float, Key("seconds"), Interval(gt=0, le=600)] = SUSTAINED_SECONDS
     """The length of such a stretch."""
     near: Annotated[float, Key("near"), Interval(gt=0, le=1)] = 0.7

@@ -19,7 +19,7 @@ from features.arrays import Array
 
 MAX_MULTIPLICATIONS = 10**11
 MAX_VALUES = 2 * 10**9
-"""Of what all operators read and give, together."""
+"""The most values that all operators together may read and write."""
 MAX_TENSOR_VALUES = 2**28  # 1 GB of float32
 
 _MAX_SHAPE_VALUES = 1024

@@ -14,7 +14,8 @@ from features.errors import InputError
 _SHARE_OF_WINDOWS = 0.5
 _MAX_WINDOWS_OF_A_TREE = 2000
 _FEATURES_TRIED = 24
-"""At each split, if that is more than the root of their number and less than 30%."""
+"""Each split tries this many features, but at most 30% of them and at least the root of their
+number."""
 _NO_LIMIT = 1e30
 _MIN_LEAF = 5
 _LEAF_PENALTY = 2.0

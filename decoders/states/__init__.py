@@ -7,9 +7,10 @@ Method: Discovering states
    mixtures are kept that outlast a window in the average person. Blinks do not.
 2. **Clusters.** Ward's method joins up to 1,000 steady windows of up to 40 people. Each cut of the
    tree is refined, with an offset for each person.
-3. **Their number.** The same is done to 39 clouds, which have each person's spectra but random
-   phases, and so no states. A cut is *distinct* if it is tighter than theirs at p ≤ 0.05 (or within
-   one SD of a finer cut that is), no cluster holds under 2%, and no two belong to different people.
+3. **Their number.** The same is done to 39 surrogate series, which have each person's spectra but
+   random phases, and so no states. A cut is *distinct* if it is tighter than theirs at p ≤ 0.05 (or
+   within one SD of a finer cut that is), no cluster holds under 2% of the windows, and no two
+   clusters are found mainly in different people.
    The distinct cut with the widest silhouette wins, unless a finer one is clearly tighter. If none
    is distinct, the report, the card and `predict` say so, and two states are written. Distinct
    clusters must also recur.

@@ -17,7 +17,7 @@ from features.arrays import Array, grouped
 SURROGATES = 39
 _MAX_ITERATIONS = 10
 _MIN_SHARE = 0.02
-"""Of the points, below which a cluster is no state."""
+"""A cluster with a smaller share of the points is no state."""
 _MIN_OVERLAP = 0.3
 """The Bhattacharyya coefficient between two clusters' people, below which they are not shared."""
 _CLEAR_GAP_GAIN = 0.3
@@ -31,9 +31,9 @@ class Candidates:
     tree: Array
     counts: Array
     gaps: Array
-    """How much tighter the clusters are than those of a single cloud, as a log ratio."""
+    """How much tighter the clusters are than those of the surrogates, as a log ratio."""
     sds: Array
-    """The SD of a gap in a single cloud."""
+    """The SD of a gap among the surrogates."""
     chance: Array
     """The gap that chance passes 1 time in 20, allowing for all the counts that were tried."""
     shared: Array

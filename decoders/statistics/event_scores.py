@@ -22,7 +22,7 @@ another is a miss and a false alarm. They are therefore also scored as one: `epi
 it. Another comes as episodes if it has at most a quarter, and most of its marks last 5 s, lie 90 s
 apart and have background on both sides. Four fifths of the time must be labelled, and sleep stages
 never count. `episodes=true` takes every class but the background, and `episodes=false` none. Where
-a class meets these conditions, [`model=auto`](../methods/auto.md) adds members for rare episodes.
+a class meets these conditions, [`model=auto`](../methods/auto.md) fits its members for episodes.
 """
 
 from typing import NamedTuple

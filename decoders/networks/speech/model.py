@@ -59,12 +59,16 @@ class SpeechModel(Network):
 
     Examples
     --------
-    >>> from decoders import SpeechModel
-    >>> model = SpeechModel(representation="mfcc", context="centred", max_frequency=200)
-    >>> model.moment  # the decoded sound lies in the middle of the window
-    0.5
-    >>> model.sampling(2000, scalp=False).sfreq  # the rate to which it brings 2 kHz
-    500.0
+    >>> import numpy as np
+    >>> import decoders
+    >>> windows, words = np.random.default_rng(0).normal(0, 10, (24, 2, 64)), ["yes", "no"] * 12
+    >>> windows[0::2, 0, :32] *= 5  # One contact is active early in one word,
+    >>> windows[1::2, 0, 32:] *= 5  # and late in the other.
+    >>> model = decoders.SpeechModel(branches=2, units=8, step=0.03)
+    >>> trainer = {"max_epochs": 1, "steps": 4}
+    >>> classifier = decoders.WindowClassifier(model, sfreq=256, trainer=trainer)
+    >>> classifier.fit(windows[4:], words[4:]).predict(windows[:4]).tolist()
+    ['yes', 'no', 'yes', 'no']
     """
 
     representation: str = "mel"
