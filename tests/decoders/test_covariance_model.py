@@ -103,8 +103,8 @@ def test_a_number_for_each_person_gets_a_score_with_and_without_each_band(rng):
 
     explanation = explained(examples_of(windows, ages[:, np.newaxis]))
 
-    assert explanation.score > 0.7
-    assert explanation.bands[np.argmin(explanation.score_without)][0] >= 12
+    assert explanation.score > 0.5  # Each fold has only two people to learn from.
+    assert explanation.score_without[explanation.bands.index((13, 20))] < 0.2
 
 
 def test_a_fast_source_on_all_channels_is_flagged_for_muscle(rng):
