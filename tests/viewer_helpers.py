@@ -138,7 +138,7 @@ class Page(Browser):
         self.call("Input.dispatchMouseEvent", type=f"mouse{kind}", **point, **more)
 
     def click(self, selector, x=0.5, y=0.5, text=""):
-        """Aim again if the element moves from under the pointer, as when the overview grows."""
+        """Aim again if the element moves from under the pointer, as when a panel fills in."""
 
         def hits():
             point = self.point(selector, x, y, text)

@@ -62,7 +62,7 @@ _MARKERS_SHOWN = 64
 _INCIDENTS_SHOWN = 6
 _SILENT_SECONDS = 2.0
 _BEHIND_SECONDS = 3.0
-_PAGES = {"/": "monitor.html", "/participant": "participant.html"}
+_PAGES = {"/": "live/monitor.html", "/participant": "live/participant.html"}
 
 
 class _RawTraces:

@@ -9,7 +9,7 @@ subject and class. For numbers, a mistake is among the quarter of windows with t
 Of several repeats, the first is shown.
 
 A click, or the keys `,` and `.`, opens a window in its recording, read as the study read it. The
-overview then has the held-out outputs, and the events are the true labels. For `train`, **Why**
+overview then has the held-out outputs, and the events are the true labels. For `train`, **Why?**
 explains the predictor that was refitted on all the data, and says so: the folds' models are not
 stored. Only the recordings that the run names become readable, and not the files beside them.
 """

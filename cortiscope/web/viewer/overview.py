@@ -1,4 +1,4 @@
-"""The routes of the overview and of the tab Why.
+"""The routes of the overview and of a window's explanation.
 
 The page asks for a heat map again and again until it is whole, and each request reads a little
 further. So the work waits while pages are turned, and stops when no page shows the recording.
@@ -49,7 +49,7 @@ class _Recent:
 
 
 def routes(workspace: Workspace) -> list[Route]:
-    handlers = {"heat-map": _heat_map, "course": _course, "drivers": _drivers}
+    handlers = {"heat-map": _heat_map, "course": _course, "explanation": _explanation}
     return [
         endpoints.get(f"/api/recordings/{{id}}/{name}", partial(handler, workspace))
         for name, handler in handlers.items()
@@ -87,8 +87,8 @@ def _course(workspace: Workspace, call: Call) -> dict[str, Any]:
     return course(opened.recording, analysis, int(min(max(call.number("size"), 1), _MAX_COLUMNS)))
 
 
-def _drivers(workspace: Workspace, call: Call) -> dict[str, Any]:
-    from cortiscope.web.viewer.drivers import Explainer
+def _explanation(workspace: Workspace, call: Call) -> dict[str, Any]:
+    from cortiscope.web.viewer.explanation import Explainer
 
     _, analysis = _asked(workspace, call)
     if analysis is None or analysis.windows is None or analysis.windows.empty:

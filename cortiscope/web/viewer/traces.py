@@ -25,7 +25,8 @@ The overview has these lanes:
 - Probability: For each class, the mean in each pixel, and paler the greatest, so a brief peak stays
   visible. A black line marks the file's own labels.
 - Estimate, hypnogram: Beside the recorded values or the scorer's stages, if the file has them.
-- Events: By label: unreviewed in amber, accepted in green, rejected in grey.
+- Events: By label: unreviewed in amber, accepted in green, rejected in grey. Beside each
+  lane stands the number that is left to review.
 
 The viewer keeps the last 12 analyses, within 256 MB, until it ends. They and a running one survive
 a reload. A click on one shows or hides it.

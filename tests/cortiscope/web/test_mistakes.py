@@ -235,7 +235,7 @@ def test_a_real_run_shows_held_out_outputs_and_owns_up_to_its_refitted_predictor
     held_out = table[table["path"] == reply["recording"]["name"]]
     assert analysis.windows["p_open"].tolist() == pytest.approx(held_out["p_open"].tolist())
     assert analysis.predictor.classes == analysis.classes
-    route = f"recordings/{reply['recording']['id']}/drivers"
+    route = f"recordings/{reply['recording']['id']}/explanation"
     why = viewer.get(route, analysis=analysis.id, time=reply["mistake"]["onset"] + 2)
     assert "refitted on all the data" in why["cautions"][0]
 

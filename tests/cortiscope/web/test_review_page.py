@@ -205,6 +205,25 @@ def test_answers_about_a_file_of_events_survive_a_reload(page, serve, tmp_path):
     page.wait_text("#to-review", "60 left")
 
 
+def test_no_control_moves_when_the_overview_gains_lanes(page, serve, tmp_path):
+    path, events = write_seizures(tmp_path / "a.edf", [], seconds=30), tmp_path / "events.tsv"
+    write_events(events, [(2, 1, "spike"), (5, 1, "blink"), (7, 1, "blink")])
+    page.show(serve(recording=path))
+    page.wait("document.querySelector('#traces').dataset.drawn")
+    before = [page.point(name) for name in ("#overview", "[data-tab=analyse]", "#montage")]
+    page.run("""window.written = new Set();
+        CanvasRenderingContext2D.prototype.fillText = (text) => written.add(text)""")
+
+    page.drop(events)
+    page.wait("written.has('2 to review')")
+
+    after = [page.point(name) for name in ("#overview", "[data-tab=analyse]", "#montage")]
+    assert after[0]["y"] > before[0]["y"]
+    assert after[1:] == before[1:]
+    page.press("n", "a")
+    page.wait("written.has('all reviewed')")
+
+
 def test_a_list_that_is_taken_in_slices_is_whole(page, serve, tmp_path):
     path, events = write_seizures(tmp_path / "a.edf", []), tmp_path / "events.tsv"
     write_events(events, [(20 + number / 100, 0.005, "spike") for number in range(20_001)])

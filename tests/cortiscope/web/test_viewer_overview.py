@@ -199,6 +199,6 @@ def test_the_page_fills_in_tells_values_and_goes_where_it_is_clicked(rng, page, 
         const events = Array.from({length: 100000}, (_, n) => ({...spike, onset: n / 10}));
         events.push({onset: 30006, duration: 0.01, label: "seizure", status: "accepted"});
         const lanes = eventLanes({width: 1000, x: (time) => time / 36}, events);
-        return lanes.flatMap((lane) => [lane.tell(500), lane.tell(833)]);
+        return lanes.flatMap((lane) => [lane.tooltip(500), lane.tooltip(833)]);
     })""")
     assert told == ["", "seizure: 1 accepted", "", ""]

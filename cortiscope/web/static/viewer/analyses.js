@@ -1,7 +1,8 @@
 // The tab Analyse: starting an analysis, the results that are kept, and the one that is shown.
 
-import { element } from "../common.js";
+import { element, find } from "../common.js";
 import { asking, download, followJob, get, post } from "./api.js";
+import { button, minor } from "./controls.js";
 import { say, warningList } from "./dialogs.js";
 import { onDrop, showRecording } from "./files.js";
 import { selectedEvent, step } from "./review_actions.js";
@@ -9,13 +10,9 @@ import { chooseAnalysis } from "./run_dialog.js";
 import { address, state, subscribe, update } from "./state.js";
 
 const FIRST_TRACES_MILLISECONDS = 3000;
-const panel = document.querySelector("#analyse");
+const panel = find("#analyse");
 const followed = new Set();
 let kept = [];
-
-function button(label, onclick, properties = {}) {
-  return element("button", { onclick, ...properties }, label);
-}
 
 function downloadButton(analysis, { name, title }) {
   const route = `recordings/${state.recording.id}/analyses/${analysis.id}/download`;
@@ -79,7 +76,7 @@ function draw() {
       {},
       kept.length > 0 && element("ul", { className: "kept" }, ...kept.map(keptRow)),
       state.analysis && result(state.analysis),
-      !kept.length && element("p", { className: "minor" }, invitation),
+      !kept.length && minor(invitation),
       button(kept.length ? "Run another…" : "Run a predictor or detector…", () => choose(), {
         className: kept.length ? "again" : "again primary",
       }),
@@ -128,7 +125,7 @@ async function choose(file) {
 }
 
 function firstTraces() {
-  const traces = document.querySelector("#traces");
+  const traces = find("#traces");
   return new Promise((resolve) => {
     if (traces.dataset.drawn) resolve();
     const observer = new MutationObserver(() => resolve(observer.disconnect()));
@@ -165,5 +162,5 @@ subscribe("analysis", async ({ analysis }, changed) => {
   if (isNew && !changed.includes("recording")) await refresh(listing(), () => state.analysis?.id);
 });
 
-document.querySelector("#run").onclick = () => choose();
+find("#run").onclick = () => choose();
 onDrop("predictor", choose);

@@ -1,6 +1,7 @@
 // Requests to the viewer's server. Paths start after "api/".
 
-import { element } from "../common.js";
+import { element, find, sleep } from "../common.js";
+import { button } from "./controls.js";
 import { ask, Cancelled, ShownError } from "./dialogs.js";
 
 const CHECK_MILLISECONDS = 3000;
@@ -8,12 +9,12 @@ const CHECK_MILLISECONDS = 3000;
 // Tells whether the server still runs, and says on the page if it does not.
 export async function checkServer() {
   const alive = await fetch("api/alive").then(({ ok }) => ok, () => false);
-  document.querySelector("#ended").hidden = alive;
+  find("#ended").hidden = alive;
   return alive;
 }
 
 (async () => {
-  do await new Promise((go) => setTimeout(go, CHECK_MILLISECONDS));
+  do await sleep(CHECK_MILLISECONDS);
   while ((await checkServer()) || (await checkServer()));
 })();
 
@@ -61,9 +62,8 @@ export async function asking(attempt, answers = {}) {
 // Shows progress in the header until `remove` is called.
 export function showProgress(title, cancel) {
   const [label, bar] = [element("span", {}, title), element("progress")];
-  const button = element("button", { onclick: cancel }, "Cancel");
-  const row = element("div", { className: "job" }, label, bar, button);
-  document.querySelector("#jobs").append(row);
+  const row = element("div", { className: "job" }, label, bar, button("Cancel", cancel));
+  find("#jobs").append(row);
   return {
     set(share, step) {
       label.textContent = label.title = step ? `${title}: ${step}` : title;
@@ -74,19 +74,16 @@ export function showProgress(title, cancel) {
   };
 }
 
-export const cancelJob = (job) => post(`jobs/${job.id}/cancel`);
-
-// Returns the result of a job, as `Job.describe` gave it. A quiet one is not shown in the header.
-export async function followJob(job, { onProgress, quiet = false } = {}) {
-  const progress = quiet ? null : showProgress(job.title, () => cancelJob(job));
+// Shows the progress of a job, as `Job.describe` gave it, and returns its result.
+export async function followJob(job) {
+  const progress = showProgress(job.title, () => post(`jobs/${job.id}/cancel`));
   try {
     while (job.state === "running") {
       job = await get(`jobs/${job.id}`); // The server waits a moment for the job to end.
-      progress?.set(job.share, job.step);
-      await onProgress?.(job);
+      progress.set(job.share, job.step);
     }
   } finally {
-    progress?.remove();
+    progress.remove();
   }
   if (job.state === "cancelled") throw new Cancelled();
   if (job.state === "failed") throw errorOf(job);

@@ -4,8 +4,19 @@ import { element } from "../common.js";
 
 export const baseName = (path) => path.split(/[\\/]/).filter(Boolean).at(-1) ?? "";
 
+// Unlike a plain button, it submits no dialog.
+export const button = (label, onclick, properties = {}) => element("button", { type: "button", onclick, ...properties }, label);
+export const minor = (text, tag = "p") => element(tag, { className: "minor" }, text);
+export const note = (text, isBad = false) => element("p", { className: isBad ? "note bad" : "note" }, text);
+export const select = (properties, choices = []) => element("select", properties, ...optionsOf(choices));
+
+// `rows` are [name, text].
+export function factList(rows, properties = {}) {
+  return element("dl", properties, ...rows.flatMap(([name, text]) => [element("dt", {}, name), element("dd", {}, text)]));
+}
+
 // Each choice is a value, or [value, text, disabled].
-export function optionsOf(choices) {
+function optionsOf(choices) {
   return choices.map((choice) => {
     const [value, text = value, disabled = false] = [choice].flat();
     return element("option", { value, disabled }, text);
@@ -13,11 +24,11 @@ export function optionsOf(choices) {
 }
 
 // The choices of a list are replaced only if they differ, or an open list would close.
-export function offer(select, choices, value) {
+export function offer(list, choices, value) {
   const key = JSON.stringify(choices);
-  if (select.dataset.choices !== key) select.replaceChildren(...optionsOf(choices));
-  select.dataset.choices = key;
-  select.value = value;
+  if (list.dataset.choices !== key) list.replaceChildren(...optionsOf(choices));
+  list.dataset.choices = key;
+  list.value = value;
 }
 
 // Returns what `action` does with the browser's storage, or null if the browser forbids that.

@@ -1,16 +1,12 @@
 // The form of one detector. What is left empty takes the detector's default for this recording.
 
 import { element } from "../common.js";
-import { baseName, optionsOf } from "./controls.js";
+import { baseName, button, minor, note, select } from "./controls.js";
 import { chooseFile } from "./files.js";
 import { state } from "./state.js";
 
 const MONTAGES = { recorded: "As recorded", bipolar: "Bipolar: double banana, or neighbouring contacts" };
 const STAGES = { all: "All", "N2,N3": "N2 and N3", NREM: "NREM sleep", N2: "N2", N3: "N3", REM: "REM sleep", W: "Wake" };
-
-function select(name, choices) {
-  return element("select", { name }, ...optionsOf(choices));
-}
 
 function numberInput(name, placeholder) {
   return element("input", { name, type: "number", step: "any", min: 0, placeholder: placeholder ?? "" });
@@ -33,13 +29,10 @@ function channelChooser(brainChannels) {
     const few = names.length > 3 ? `${names.length} channels` : names.join(", ") || "None";
     summary.textContent = isDefault() && names.length > 3 ? `All ${names.length} brain channels` : few;
   };
-  const tick = (label, wanted) => {
-    const onclick = () => {
-      for (const box of boxes) box.checked = wanted.includes(box.value);
-      node.dispatchEvent(new Event("input", { bubbles: true }));
-    };
-    return element("button", { type: "button", onclick }, label);
-  };
+  const tick = (label, wanted) => button(label, () => {
+    for (const box of boxes) box.checked = wanted.includes(box.value);
+    node.dispatchEvent(new Event("input", { bubbles: true }));
+  });
   const node = element(
     "details",
     { className: "channels", oninput: count },
@@ -58,10 +51,10 @@ function hypnogramChooser(detector, hasStages, kept) {
     ...(hasStages ? [["annotations", "The recording's annotations"]] : []),
     ...predicted.map(({ id, title }) => [id, `Predicted: ${title}`]),
   ];
-  const source = select("hypnogram", [["", "None"], ...known, ["file", "A file…"]]);
-  const stages = select("stages", Object.entries(STAGES));
+  const source = select({ name: "hypnogram" }, [["", "None"], ...known, ["file", "A file…"]]);
+  const stages = select({ name: "stages" }, Object.entries(STAGES));
   const seconds = numberInput("stageSeconds", 30);
-  const fileName = element("span", { className: "minor" });
+  const fileName = minor("", "span");
   const rows = [field("Hypnogram", source, fileName), field("Stages", stages), field("Each stage", seconds, "s, if the file has no times")];
   let path = null;
   const showRows = () => {
@@ -89,7 +82,7 @@ export function detectorForm(detector, { brainChannels, hasStages }, kept) {
   const { kind, title, purpose, problem, notes = [], band, threshold, thresholdUnit } = detector;
   const channels = channelChooser(brainChannels);
   const hypnogram = hypnogramChooser(detector, hasStages, kept);
-  const montage = select("montage", Object.entries(MONTAGES));
+  const montage = select({ name: "montage" }, Object.entries(MONTAGES));
   const [low, high] = [numberInput("low", band?.[0]), numberInput("high", band?.[1])];
   const least = numberInput("threshold", threshold);
   const node = element(
@@ -97,8 +90,8 @@ export function detectorForm(detector, { brainChannels, hasStages }, kept) {
     { className: "detector" },
     element("h1", {}, title),
     element("p", {}, purpose),
-    problem && element("p", { className: "note bad" }, problem),
-    ...notes.map((note) => element("p", { className: "note" }, note)),
+    problem && note(problem, true),
+    ...notes.map((text) => note(text)),
     field("Channels", channels.node),
     field("Montage", montage),
     band && field("Band", low, "to", high, "Hz"),

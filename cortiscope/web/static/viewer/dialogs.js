@@ -1,7 +1,7 @@
 // Messages, dialogs and questions.
 
-import { element } from "../common.js";
-import { optionsOf } from "./controls.js";
+import { element, find } from "../common.js";
+import { button, minor, select } from "./controls.js";
 
 const MESSAGE_MILLISECONDS = 5000;
 
@@ -13,19 +13,18 @@ export class Cancelled extends Error {}
 
 // An error stays until it is closed.
 export function say(text, { error = false } = {}) {
-  const messages = document.querySelector("#messages");
+  const messages = find("#messages");
   for (const old of [...messages.children]) {
     if (old.firstChild.textContent === text || !old.className) old.remove();
   }
-  const close = element("button", { className: "quiet", ariaLabel: "Close" }, "×");
+  const close = button("×", () => message.remove(), { className: "quiet", ariaLabel: "Close" });
   const message = element("div", { className: error ? "error" : "" }, element("p", {}, text), close);
-  close.onclick = () => message.remove();
   messages.append(message);
   if (!error) setTimeout(close.onclick, MESSAGE_MILLISECONDS);
 }
 
 export function clearMessages() {
-  document.querySelector("#messages").replaceChildren();
+  find("#messages").replaceChildren();
 }
 
 // Shows `content`, a list of nodes. `buttons` maps values to labels, and the first is the default.
@@ -35,8 +34,7 @@ export function dialog(title, content, { buttons = {}, dismiss = "Close", wide =
   const choices = Object.entries(buttons).map(([value, label], index) =>
     element("button", { value, className: index ? "" : "primary" }, label),
   );
-  const leave = element("button", { type: "button", onclick: () => box.close("") }, dismiss);
-  const footer = element("footer", {}, ...choices, leave);
+  const footer = element("footer", {}, ...choices, button(dismiss, () => box.close("")));
   box.append(element("form", { method: "dialog" }, element("h1", {}, title), ...content, footer));
   document.body.append(box);
   box.showModal();
@@ -70,14 +68,14 @@ function inputFor(field) {
   if (kind !== "choice") {
     return element("input", { name, type: kind, step: "any", required, value: suggestion ?? "" });
   }
-  return Object.assign(element("select", { name, required }, ...optionsOf(choices)), { value: suggestion ?? "" });
+  return Object.assign(select({ name, required }, choices), { value: suggestion ?? "" });
 }
 
 // Asks for `fields`, as in questions.py. Returns `answers` with the new ones, or throws Cancelled.
 export async function ask({ title, text = "", fields, accept = "Continue" }, answers = {}) {
   const inputs = fields.map(inputFor);
   const rows = fields.map(({ label, hint }, index) => {
-    const below = hint && element("span", { className: "minor" }, hint);
+    const below = hint && minor(hint, "span");
     return element("label", { className: "field" }, element("span", {}, label), inputs[index], below);
   });
   const options = { buttons: { accept }, dismiss: "Cancel" };

@@ -1,8 +1,8 @@
 // Choosing, dropping and opening files.
 
-import { element } from "../common.js";
+import { element, find } from "../common.js";
 import { asking, followJob, post } from "./api.js";
-import { baseName } from "./controls.js";
+import { baseName, button, minor } from "./controls.js";
 import { ask, Cancelled, clearMessages, dialog, fieldKinds, say, ShownError } from "./dialogs.js";
 import { folderView } from "./folders.js";
 import { state, subscribe, update, viewWithin } from "./state.js";
@@ -36,10 +36,9 @@ function chooserParts(kind, choose, take) {
     input.value = "";
     return take(files);
   };
-  const button = element("button", { type: "button", onclick: () => input.click() }, "From elsewhere…");
   const together = kind === "recording" ? ", or all the files that belong together," : "";
-  const hint = element("span", { className: "minor" }, `or drop a file${together} on this page.`);
-  return [folderView(kind, choose), element("p", { className: "row" }, button, hint, input)];
+  const hint = minor(`or drop a file${together} on this page.`, "span");
+  return [folderView(kind, choose), element("p", { className: "row" }, button("From elsewhere…", () => input.click()), hint, input)];
 }
 
 // Returns the path of a "recording", a "predictor" or a file of "events", or throws Cancelled.
@@ -61,13 +60,12 @@ export async function chooseFile(kind, title) {
 
 fieldKinds.recording = ({ name, label, suggestion, required = true }) => {
   const shown = element("input", { name, required, placeholder: "None chosen", value: baseName(suggestion ?? "") });
-  const button = element("button", { type: "button" }, "Choose…");
-  const field = element("span", { className: "chosen", value: suggestion ?? "" }, shown, button);
   shown.onbeforeinput = (event) => event.preventDefault(); // A read-only input is never required.
-  shown.onclick = button.onclick = async () => {
+  shown.onclick = async () => {
     field.value = await chooseFile("recording", label);
     shown.value = baseName(field.value);
   };
+  const field = element("span", { className: "chosen", value: suggestion ?? "" }, shown, button("Choose…", shown.onclick));
   return field;
 };
 
@@ -111,8 +109,8 @@ export function showWelcome(forRun) {
     ? [element("p", {}, "Choose a window from the list on the right to see its trace.")]
     : chooserParts("recording", openRecording, openFiles);
   const caveat = "Your files stay on this computer. cortiscope is research software and no medical device.";
-  const welcome = document.querySelector("#welcome");
-  welcome.replaceChildren(element("div", {}, title, ...parts), element("p", { className: "minor" }, caveat));
+  const welcome = find("#welcome");
+  welcome.replaceChildren(element("div", {}, title, ...parts), minor(caveat));
   welcome.hidden = false;
 }
 

@@ -1,6 +1,6 @@
 // The table of keys, which also makes the help.
 
-import { element } from "../common.js";
+import { element, find } from "../common.js";
 import { dialog } from "./dialogs.js";
 
 const bindings = [];
@@ -48,7 +48,7 @@ const isOpen = (list) => CSS.supports("selector(:open)") && list.matches(":open"
 addEventListener("keydown", (event) => {
   const { target } = event;
   const typing = target === clicked ? isOpen(target) : target === document.activeElement && target.matches("input:not([type=checkbox], [type=radio]), select, textarea");
-  if (!event.key || typing || event.defaultPrevented || document.querySelector("dialog[open]")) return;
+  if (!event.key || typing || event.defaultPrevented || find("dialog[open]")) return;
   const binding = bindings.find(({ keys }) => keys.includes(nameOf(event)));
   if (!binding) return;
   event.preventDefault();

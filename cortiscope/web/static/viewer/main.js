@@ -1,21 +1,20 @@
 // The viewer's frame: it starts each part, fills the header, and switches the tabs.
 
-import { element, timeOfDay } from "../common.js";
+import { counted, find } from "../common.js";
 import { get } from "./api.js";
+import { button, factList } from "./controls.js";
 import { ask, dialog, warningList } from "./dialogs.js";
 import { chooseFile, openRecording, showRecording, showWelcome } from "./files.js";
 import { bindKeys, showKeys } from "./keys.js";
 import { address, state, subscribe, update } from "./state.js";
+import { timeLabel } from "./times.js";
 import "./traces.js";
 import "./toolbar.js";
 import "./overview.js";
-import "./drivers.js";
+import "./explanation.js";
 import "./analyses.js";
 import "./mistakes.js";
 import "./review.js";
-
-const find = (selector) => document.querySelector(selector);
-const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
 function length(seconds) {
   if (seconds < 120) return `${+seconds.toPrecision(3)} s`;
@@ -26,7 +25,7 @@ function length(seconds) {
 
 function factsOf(recording) {
   const { channels, sfreq, duration, date, clock } = recording;
-  const start = [date, clock != null && timeOfDay(recording, 0)].filter(Boolean).join(" ");
+  const start = [date, clock != null && timeLabel(recording, 0)].filter(Boolean).join(" ");
   return {
     Channels: counted(channels.length, "channel"),
     Rate: `${+sfreq.toPrecision(6)} Hz`,
@@ -44,12 +43,9 @@ async function showDetails() {
     Gaps: gaps.length,
     "Marked bad": bad.join(", "),
     Equipment: equipment,
-  })
-    .filter(([, value]) => value)
-    .flatMap(([name, value]) => [element("dt", {}, name), element("dd", {}, value)]);
-  const content = [element("dl", { className: "details" }, ...rows), ...warningList(warnings)];
-  const change = element("button", { type: "button", onclick: () => box.close("change") }, "Change how it is read…");
-  const box = dialog(state.recording.name, [...content, change]);
+  }).filter(([, value]) => value);
+  const change = button("Change how it is read…", () => box.close("change"));
+  const box = dialog(state.recording.name, [factList(rows, { className: "details" }), ...warningList(warnings), change]);
   if (!(await box)) return;
   const title = "How is the file to be read?";
   await openRecording(path, await ask({ title, fields }, options), { view: state.view });

@@ -1,8 +1,8 @@
 // The tab Mistakes of `view RUN`: the held-out windows that the model was most wrong about.
 
-import { clock, element } from "../common.js";
+import { clock, element, find, number, rounded } from "../common.js";
 import { get, post } from "./api.js";
-import { optionsOf } from "./controls.js";
+import { minor, note, select } from "./controls.js";
 import { ShownError } from "./dialogs.js";
 import { showRecording } from "./files.js";
 import { bindKeys } from "./keys.js";
@@ -10,13 +10,13 @@ import { address, state, subscribe } from "./state.js";
 import { addOverlay, redraw } from "./traces.js";
 
 const MARK = "#b33c00";
-const panel = document.querySelector("#mistakes");
+const panel = find("#mistakes");
 const filters = { subject: address.get("subject") ?? "", group: address.get("group") ?? "" };
 let rows = [];
 let chosen = null; // the id of the row that was asked for last
 let marked = null; // {recording: its id, mistake}
 
-const value = (one) => (typeof one === "number" ? String(+one.toPrecision(3)) : one);
+const value = (one) => (typeof one === "number" ? rounded(one) : one);
 const probability = (p) => (p > 0.995 ? ">0.99" : p.toFixed(2));
 
 function inWords({ label, prediction, probability: p, target }) {
@@ -56,26 +56,25 @@ function step(by) {
 }
 
 function filter(name, all, counts) {
-  const options = optionsOf([["", all], ...counts.map(([one, count]) => [one, `${one} (${count})`])]);
-  const select = element("select", { name, ariaLabel: all }, ...options);
-  select.value = filters[name];
-  select.onchange = () => {
-    address.set(name, (filters[name] = select.value) || null);
+  const onchange = ({ target }) => {
+    filters[name] = target.value;
+    address.set(name, target.value || null);
     return load();
   };
-  return select;
+  const choices = [["", all], ...counts.map(([one, count]) => [one, `${one} (${count})`])];
+  return Object.assign(select({ name, ariaLabel: all, onchange }, choices), { value: filters[name] });
 }
 
 function tableRow(mistake, severalTargets) {
   const { id, subject, path, onset, label, prediction, target, quality, start, stop, windows } = mistake;
   const extent = windows > 1 ? `, the worst of ${windows} windows from ${clock(start)} to ${clock(stop)}` : "";
-  const remarks = [`${subject} at ${clock(onset)}`, windows > 1 && `${Math.round(stop - start)} s wrong`, quality !== "ok" && quality];
+  const remarks = [`${subject} at ${clock(onset)}`, windows > 1 && `wrong for ${Math.round(stop - start)} s`, quality !== "ok" && quality];
   const outcome = `${severalTargets ? `${target}: ` : ""}${value(label)} → ${value(prediction)}`;
   const last = target ? `${prediction > label ? "+" : "−"}${value(Math.abs(prediction - label))}` : probability(mistake.probability);
   const row = element(
     "tr",
     { tabIndex: 0, title: `${path} at ${clock(onset)}${extent}`, onclick: () => open(id) },
-    element("td", {}, outcome, element("span", { className: "minor" }, remarks.filter(Boolean).join(" · "))),
+    element("td", {}, outcome, minor(remarks.filter(Boolean).join(" · "), "span")),
     element("td", {}, last),
   );
   row.dataset.id = id;
@@ -95,13 +94,13 @@ async function load() {
   const headings = run.ofClasses ? ["True → predicted", "Probability"] : ["True → estimated", "Error"];
   const severalTargets = !run.ofClasses && run.groups.length > 1;
   const order = `${run.ofClasses ? "Surest" : "Furthest off"} first, three of each subject at a time.`;
-  const rest = run.total > rows.length && `These are the first ${rows.length} of ${run.total.toLocaleString("en")}.`;
+  const rest = run.total > rows.length && `These are the first ${rows.length} of ${number(run.total)}.`;
   panel.replaceChildren(
     element(
       "div",
       {},
       element("p", { className: "finding" }, run.finding),
-      run.simulated && element("p", { className: "note" }, "This run is on simulated data, so it has no files to show."),
+      run.simulated && note("This run is on simulated data, so it has no files to show."),
       element(
         "div",
         { className: "row" },
@@ -115,7 +114,7 @@ async function load() {
         element("thead", {}, element("tr", {}, ...headings.map((text) => element("th", {}, text)))),
         element("tbody", {}, ...rows.map((row) => tableRow(row, severalTargets))),
       ),
-      element("p", { className: "minor" }, rows.length ? rest : "There is no such mistake."),
+      minor(rows.length ? rest : "There is no such mistake."),
     ),
   );
   highlight();
@@ -144,11 +143,11 @@ subscribe("launch", async ({ launch }) => {
   if (!launch.run) return;
   bindKeys("Mistakes", ".", "Next mistake", () => step(1));
   bindKeys("Mistakes", ",", "Previous mistake", () => step(-1));
-  panel.replaceChildren(element("p", { className: "minor" }, "Reading the run…"));
+  panel.replaceChildren(minor("Reading the run…"));
   const [remembered, isReload] = [address.get("mistake"), address.get("recording")];
   const run = await load().catch((error) => {
     if (!(error instanceof ShownError)) throw error;
-    panel.replaceChildren(element("p", { className: "note bad" }, error.message));
+    panel.replaceChildren(note(error.message, true));
   });
   if (remembered) await open(+remembered, { move: !isReload });
   else if (run && !run.simulated && !isReload) await step(1);

@@ -1,20 +1,20 @@
 // The overview of the whole recording: its heat map, the shown analysis and the events, on one time axis.
 
-import { element } from "../common.js";
+import { element, find, MUTED, sleep } from "../common.js";
 import { get } from "./api.js";
-import { optionsOf } from "./controls.js";
+import { offer, select } from "./controls.js";
 import { courseLanes, eventLanes, heatLane } from "./overview_lanes.js";
 import { goTo, state, subscribe } from "./state.js";
-import { timeLabel } from "./times.js";
+import { axisName, timeLabel } from "./times.js";
 
 const LEFT = 150, RIGHT = 92, TOP = 4, SPACE = 2, AXIS = 15, TICK_PIXELS = 80;
 const TICK_SECONDS = [0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 21600, 43200, 86400];
 const QUIET_MS = 300;
 
-const root = document.querySelector("#overview");
+const root = find("#overview");
 const ALL_CHANNELS = ["", "All channels"];
-const kind = element("select", { name: "kind", ariaLabel: "Heat map" }, ...optionsOf([["spectrogram", "Spectrogram"], ["bafs", "BAFs"]]));
-const channel = element("select", { name: "channel", ariaLabel: "Channel of the heat map" });
+const kind = select({ name: "kind", ariaLabel: "Heat map" }, [["spectrogram", "Spectrogram"], ["bafs", "BAFs"]]);
+const channel = select({ name: "channel", ariaLabel: "Channel of the heat map" });
 const canvas = element("canvas"), caption = element("p", { className: "caption" });
 const [marker, cursor, tip] = ["marker", "cursor", "tip"].map((className) => element("div", { className, hidden: true }));
 const plot = element("div", { className: "plot" }, caption, marker, cursor);
@@ -33,9 +33,9 @@ function restart(name) {
 
 // Waits until the traces are drawn and no page is being turned, and while the tab is hidden.
 async function quiet(signal) {
-  const traces = document.querySelector("#traces");
+  const traces = find("#traces");
   const busy = () => document.hidden || !traces.dataset.drawn || performance.now() - lastTurn < QUIET_MS;
-  while (busy() && !signal.aborted) await new Promise((go) => setTimeout(go, 50));
+  while (busy() && !signal.aborted) await sleep(50);
   signal.throwIfAborted();
 }
 
@@ -43,15 +43,15 @@ async function quiet(signal) {
 async function fillHeatMap() {
   const signal = restart("map"), { recording, analysis } = state;
   const query = { kind: kind.value, channel: channel.value, analysis: kind.value === "bafs" ? analysis?.id : null };
-  [map, failure] = [null, ""];
+  map = null;
+  failure = "";
   draw();
   try {
     await quiet(signal);
     while (!map?.done) {
       const reply = await get(`recordings/${recording.id}/heat-map`, query, signal);
       await quiet(signal);
-      if (!map) channel.replaceChildren(...optionsOf([ALL_CHANNELS, ...reply.channels]));
-      if (!map) channel.value = reply.channel;
+      if (!map) offer(channel, [ALL_CHANNELS, ...reply.channels], reply.channel);
       map = { ...reply, shades: atob(reply.shades) };
       draw();
     }
@@ -90,21 +90,20 @@ function draw() {
   const progress = map && !map.done ? ` (${Math.floor((100 * map.reached) / duration)}%)` : "";
   caption.textContent = failure || (map ? map.title + progress : "");
   root.dataset.filled = Boolean(map?.done);
-  root.dataset.lanes = lanes.length;
   markView();
 }
 
 function drawTimeAxis(pen) {
   const { recording } = state, clock = recording.clock ?? 0;
   const step = TICK_SECONDS.find((seconds) => axis.x(seconds) >= TICK_PIXELS) ?? Math.ceil(axis.time(TICK_PIXELS) / 86400) * 86400;
-  Object.assign(pen, { fillStyle: "#55616e", textAlign: "center" });
+  Object.assign(pen, { fillStyle: MUTED, textAlign: "center" });
   for (let tick = Math.ceil(clock / step); tick * step - clock <= axis.duration; tick++) {
     const time = tick * step - clock, label = timeLabel(recording, time, step < 1 ? 1 : 0);
     pen.fillRect(Math.round(axis.x(time)), 0, 1, 3);
     pen.fillText(step >= 60 && recording.clock != null ? label.slice(0, -3) : label, axis.x(time), 9.5);
   }
   pen.textAlign = "left";
-  pen.fillText(recording.clock == null ? "Time since the start" : "Time of day", 10 - LEFT, 9.5);
+  pen.fillText(axisName(recording), 10 - LEFT, 9.5);
 }
 
 function markView() {
@@ -119,8 +118,8 @@ plot.onpointerdown = plot.onpointermove = (event) => {
   const x = Math.min(Math.max(event.clientX - box.left, 0), axis.width - 0.01);
   if (plot.hasPointerCapture(event.pointerId)) goTo(axis.time(x));
   const lane = lanes.find(({ top, height }) => y >= top && y < top + height + SPACE);
-  const told = lane?.tell(x, Math.min(y - lane.top, lane.height));
-  tip.textContent = [timeLabel(state.recording, axis.time(x), axis.time(1) < 0.1 ? 1 : 0), told].filter(Boolean).join("  ");
+  const text = lane?.tooltip(x, Math.min(y - lane.top, lane.height));
+  tip.textContent = [timeLabel(state.recording, axis.time(x), axis.time(1) < 0.1 ? 1 : 0), text].filter(Boolean).join("  ");
   tip.hidden = cursor.hidden = false;
   cursor.style.left = `${x}px`;
   tip.style.left = `${Math.max(Math.min(LEFT + x - tip.offsetWidth / 2, root.clientWidth - tip.offsetWidth - 4), 4)}px`;
@@ -130,7 +129,10 @@ kind.onchange = channel.onchange = fillHeatMap;
 
 subscribe(["recording", "analysis", "events"], (_, changed) => {
   const isNew = changed.includes("recording"), hasOtherAnalysis = isNew || changed.includes("analysis");
-  if (isNew) channel.replaceChildren(...optionsOf([ALL_CHANNELS])), (ofEvents = null);
+  if (isNew) {
+    offer(channel, [ALL_CHANNELS], "");
+    ofEvents = null;
+  }
   if (hasOtherAnalysis) course = null;
   if (isNew || (hasOtherAnalysis && kind.value === "bafs")) fillHeatMap();
   else draw();

@@ -1,7 +1,10 @@
-// The lanes of the overview. Each is {height, draw(pen), tell(x, y)}, in CSS pixels from its own
+// The lanes of the overview. Each is {height, draw(pen), tooltip(x, y)}, in CSS pixels from its own
 // top left corner. `axis` is {width, duration, x(time), time(x)}. Names go left of 0, and keys right of `width`.
 
-const INK = "#1c2530", MUTED = "#55616e", GROUND = "#f4f6f8", UNUSABLE = "#c9ced4", REM = "#d55e00";
+import { ACCENT, GROUND, INK, MUTED, percent, rounded } from "../common.js";
+import { VERDICTS } from "./verdicts.js";
+
+const UNUSABLE = "#c9ced4", REM = "#d55e00";
 // As in the reports: Okabe and Ito's colours for classes, and matplotlib's inferno for heat maps.
 const COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#b5a800", "#000000"];
 const INFERNO = [
@@ -9,17 +12,10 @@ const INFERNO = [
   [221, 81, 58], [243, 120, 25], [252, 165, 10], [246, 215, 70], [252, 255, 164],
 ];
 const SHADES = 250, MAX_LABELS = 4, NAME_PIXELS = 140;
-const MARKS = { repaired: "#0b62a4", faulty: "#c2410c", unfamiliar: "#e0a100" };
-// Each state has its own height too, so that all three show within one pixel.
-const STATES = {
-  unreviewed: { colour: "#c98a1b", sign: "?", share: 1 },
-  accepted: { colour: "#00785a", sign: "✓", share: 0.65 },
-  rejected: { colour: "#6b7580", sign: "✕", share: 0.25 },
-};
+const MARKS = { repaired: ACCENT, faulty: "#c2410c", unfamiliar: "#e0a100" };
+const TO_REVIEW = "#c98a1b"; // lighter than on the traces, to stand apart from the green
 
 export const classColour = (index) => COLOURS[index % COLOURS.length];
-export const percent = (share) => (share > 0.995 && share < 1 ? ">99%" : `${Math.round(100 * share)}%`);
-export const rounded = (value) => String(+value.toPrecision(3)).replace("-", "−");
 
 const PALETTE = Array.from({ length: SHADES + 1 }, (_, shade) => {
   const place = (shade / SHADES) * (INFERNO.length - 1), low = Math.min(Math.floor(place), INFERNO.length - 2);
@@ -98,7 +94,7 @@ export function heatLane(axis, map, gaps, height) {
       write(pen, reference.slice(2).join(" "), width + 18, height / 2 + 6, "left");
       write(pen, rounded(map.low), width + 18, height - 5, "left");
     },
-    tell(x, y) {
+    tooltip(x, y) {
       const time = axis.time(x);
       if (gaps.some(([onset, duration]) => time >= onset && time < onset + Math.max(duration, axis.time(1)))) return "Gap";
       if (!map || time > map.reached) return "Not read yet";
@@ -108,10 +104,10 @@ export function heatLane(axis, map, gaps, height) {
       if (!(shade <= SHADES)) return isFaulty ? "Faulty signal" : "Too little signal";
       const value = rounded(Math.round(map.low + (shade / SHADES) * (map.high - map.low)));
       const beyond = shade === SHADES ? "≥ " : shade ? "" : "≤ ";
-      const told = map.unit === "percentile"
+      const text = map.unit === "percentile"
         ? `${rounded(low)}–${rounded(high)} Hz: percentile ${value}`
         : `${rounded((low + high) / 2)} Hz: ${beyond}${value} ${map.unit}`;
-      return `${told}${isFaulty ? ", with some faulty signal" : ""}`;
+      return `${text}${isFaulty ? ", with some faulty signal" : ""}`;
     },
   };
 }
@@ -146,7 +142,7 @@ function classLane({ width, step, columnAt }, lane, colour, height, heading, has
       if (heading) write(pen, "0 to 100%", width + 6, height / 2, "left");
       if (hasKey) fill(pen, INK, width + 6, height / 2 - 1, 8, 3), write(pen, "labelled", width + 18, height / 2, "left");
     },
-    tell(x) {
+    tooltip(x) {
       const column = columnAt(x), [peak, mean] = [lane.peak[column], lane.mean[column]];
       const labelled = lane.true.includes(column) ? `\nLabelled ${lane.name}` : "";
       if (peak === null) return `No prediction${labelled}`;
@@ -184,7 +180,7 @@ function targetLane({ width, step, columnAt }, lane, colour) {
       write(pen, "— estimate", width + 6, hasTruth ? 11 : height / 2, "left", colour);
       if (hasTruth) write(pen, "— recorded", width + 6, 25, "left", INK);
     },
-    tell(x) {
+    tooltip(x) {
       const [mean, truth] = [lane.mean, lane.true].map((values) => values[columnAt(x)]);
       const estimate = mean === null ? "No estimate" : `${lane.name}: ${rounded(mean)} ${lane.unit}`;
       return truth === null ? estimate : `${estimate}\nRecorded: ${rounded(truth)} ${lane.unit}`;
@@ -212,7 +208,7 @@ function hypnogramLane(axis, { name: title, edges, levels }, stages) {
       pen.font = "9px system-ui, sans-serif";
       stages.forEach((stage, level) => write(pen, stage, -5, y(level), "right"));
     },
-    tell: (at) => `${title}: ${stages[levels[edges.findLastIndex((edge) => edge <= axis.time(at))]] ?? "no stage"}`,
+    tooltip: (at) => `${title}: ${stages[levels[edges.findLastIndex((edge) => edge <= axis.time(at))]] ?? "no stage"}`,
   };
 }
 
@@ -230,7 +226,7 @@ function qualityLane({ width, step, columnAt }, marks) {
         right -= pen.measureText(kind).width + 5;
       }
     },
-    tell(x) {
+    tooltip(x) {
       const here = kinds.filter((kind) => marks[kind].includes(columnAt(x)));
       return here.length ? `${here.join(" and ")} windows`.replace(/./, (letter) => letter.toUpperCase()) : "";
     },
@@ -245,7 +241,7 @@ export function eventLanes(axis, events) {
   const ranked = [...counts.keys()].sort((a, b) => counts.get(b) - counts.get(a));
   const named = ranked.slice(0, ranked.length > MAX_LABELS ? MAX_LABELS - 1 : MAX_LABELS).sort();
   const titles = [...named, ...(ranked.length > named.length ? [`${ranked.length - named.length} other labels`] : [])];
-  const tallies = titles.map(() => Object.fromEntries(Object.keys(STATES).map((status) => [status, { total: 0, over: new Int32Array(size + 1) }])));
+  const tallies = titles.map(() => Object.fromEntries(Object.keys(VERDICTS).map((status) => [status, { total: 0, over: new Int32Array(size + 1) }])));
   for (const event of events) {
     const tally = tallies.at(named.indexOf(labelOf(event)))[event.status];
     const first = Math.min(Math.max(Math.floor(axis.x(event.onset)), 0), size - 1);
@@ -264,16 +260,15 @@ function eventLane({ width }, title, tallies, heading) {
     draw(pen) {
       fill(pen, GROUND, 0, 0, width, height);
       name(pen, title, height / 2, heading);
-      let left = width + 6;
-      pen.font = "10px system-ui, sans-serif";
-      for (const [status, { total, over }] of tallies.filter(([, { total }]) => total)) {
-        const { colour, sign, share } = STATES[status], text = `${sign}${brief.format(total)}`;
-        for (let x = 0; x < width; x++) if (over[x]) fill(pen, colour, x, height * (1 - share), over[x + 1] > 0 ? 1 : 1.5, height * share);
-        write(pen, text, left, height / 2, "left", status === "unreviewed" ? "#946200" : colour);
-        left += pen.measureText(text).width + 4;
+      for (const [status, { over }] of tallies) {
+        const colour = status === "unreviewed" ? TO_REVIEW : VERDICTS[status].colour, bar = height * VERDICTS[status].height;
+        for (let x = 0; x < width; x++) if (over[x]) fill(pen, colour, x, height - bar, over[x + 1] > 0 ? 1 : 1.5, bar);
       }
+      const left = Object.fromEntries(tallies).unreviewed.total;
+      pen.font = "10px system-ui, sans-serif";
+      write(pen, left ? `${brief.format(left)} to review` : "all reviewed", width + 6, height / 2, "left", left ? VERDICTS.unreviewed.colour : MUTED);
     },
-    tell(x) {
+    tooltip(x) {
       const near = (over) => over[Math.floor(x)] || Math.max(...over.slice(Math.max(x - 2, 0), Math.min(x + 3, over.length - 1)));
       const here = tallies.filter(([, { over }]) => near(over)).map(([status, { over }]) => `${near(over)} ${status}`);
       return here.length ? `${title}: ${here.join(", ")}` : "";

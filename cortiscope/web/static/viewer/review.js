@@ -1,6 +1,6 @@
 // The Events tab: the count of what is left, the selected event with its buttons, and the keys.
 
-import { element } from "../common.js";
+import { counted, element, find, number } from "../common.js";
 import { asking, request, showProgress } from "./api.js";
 import { say } from "./dialogs.js";
 import { chooseFile, onDrop } from "./files.js";
@@ -9,13 +9,13 @@ import { addMark, clear, judge, moveNearerEdge, nudge, revert, select, selectedE
 import { showExport } from "./review_export.js";
 import { pointedTime, takeDrags } from "./review_overlay.js";
 import { currentReview } from "./review_saving.js";
-import { drawRows, lengthLabel, listed, onRowClick, scrollToRow, SIGNS, sourceName, table, updateTable } from "./review_table.js";
+import { drawRows, lengthLabel, listed, onRowClick, scrollToRow, sourceName, table, updateTable } from "./review_table.js";
 import { address, state, subscribe, update } from "./state.js";
 import { timeLabel } from "./times.js";
+import { VERDICTS } from "./verdicts.js";
 
 // As in sleep scoring programs. The first key of each is the one that its button shows.
 const STAGE_KEYS = { W: "w0", N1: "1", N2: "2", light: "2", NREM: "2", sleep: "2", N3: "3", REM: "r54" };
-const number = (count) => count.toLocaleString("en");
 let summary = { counts: {}, labels: [], hasChannels: false };
 let labels = []; // in the order of their keys, which does not change during a review
 let markLabel = null;
@@ -66,7 +66,7 @@ const saved = element("span", { id: "saved", className: "tag", role: "status", h
 const unsaved = element("p", { id: "unsaved", role: "alert", hidden: true });
 
 labelInput.setAttribute("list", suggestions.id);
-document.querySelector("#events").append(
+find("#events").append(
   element("div", { className: "row count" }, left, tally),
   progress,
   element("div", { className: "row steps" }, ...steps, undo, redo),
@@ -75,9 +75,9 @@ document.querySelector("#events").append(
   table,
   element("div", { className: "row file" }, openFile, fileName, closeFile),
 );
-document.querySelector("#open").before(saved);
-document.querySelector("body > header").after(unsaved);
-document.querySelector("#export").onclick = showExport;
+find("#open").before(saved);
+find("body > header").after(unsaved);
+find("#export").onclick = showExport;
 
 // A predictor's classes come first, and then the other labels in the order in which they appeared.
 function updateLabels() {
@@ -146,7 +146,7 @@ function showCard() {
   ofSelected.disabled = !event;
   card.hidden = !state.events.length;
   const where = event && [timeLabel(state.recording, event.onset, 1), lengthLabel(event.duration), event.channel, sourceName(event.source)];
-  const verdict = event && element("span", { className: `tag ${event.status}` }, `${SIGNS[event.status]} ${event.status}`);
+  const verdict = event && element("span", { className: `tag ${event.status}` }, `${VERDICTS[event.status].sign} ${event.status}`);
   facts.title = event ? where.filter(Boolean).join(" · ") : "";
   facts.replaceChildren(...(event ? [verdict, ` ${facts.title}`] : ["Press N to start, or click an event."]));
   if (document.activeElement !== labelInput) labelInput.value = event?.label ?? "";
@@ -181,7 +181,7 @@ function showSaving() {
   saved.className = `tag ${failure ? "bad" : waiting ? "" : "good"}`;
   saved.textContent = failure ? (waiting ? "NOT SAVED" : "Cannot save") : waiting ? "Saving…" : "✓ Saved";
   saved.title = failure || `The review is in ${file}`;
-  const lost = `${number(waiting)} change${waiting === 1 ? " is" : "s are"} NOT SAVED. ${failure} This browser keeps what is waiting, and saves it once the viewer can.`;
+  const lost = `${counted(waiting, "change")} ${waiting === 1 ? "is" : "are"} NOT SAVED. ${failure} This browser keeps what is waiting, and saves it once the viewer can.`;
   const text = failure && waiting ? lost : facts.problem ? `Changes to the review cannot be saved. ${facts.problem}` : "";
   unsaved.hidden = !text;
   if (unsaved.textContent !== text) unsaved.textContent = text;

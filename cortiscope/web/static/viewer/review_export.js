@@ -1,25 +1,26 @@
 // The dialog that exports a review, and shows beforehand what the file will hold.
 
-import { element } from "../common.js";
+import { counted, element, number } from "../common.js";
 import { download, post } from "./api.js";
+import { minor, note } from "./controls.js";
 import { dialog, say } from "./dialogs.js";
 import { currentReview } from "./review_saving.js";
 import { lengthLabel } from "./review_table.js";
 import { state } from "./state.js";
 
 function option(input, text, hint) {
-  const words = element("span", {}, text, hint && element("span", { className: "minor" }, hint));
+  const words = element("span", {}, text, hint && minor(hint, "span"));
   return element("label", { className: "option" }, input, words);
 }
 
 function contents({ counts, notes }) {
   if (!counts.length) {
-    return [element("p", { className: "note" }, "Nothing would be in the file. Accept or mark some events, or tick a box above.")];
+    return [note("Nothing would be in the file. Accept or mark some events, or tick a box above.")];
   }
   const row = (tag, ...texts) => element("tr", {}, ...texts.map((text) => element(tag, {}, text)));
-  const rows = counts.map(({ label, rows, seconds }) => row("td", label, rows.toLocaleString("en"), lengthLabel(seconds)));
+  const rows = counts.map(({ label, rows, seconds }) => row("td", label, number(rows), lengthLabel(seconds)));
   const table = element("table", {}, row("th", "The file will hold", "Rows", "Time"), ...rows);
-  return [table, ...notes.map((note) => element("p", { className: "note" }, note))];
+  return [table, ...notes.map((text) => note(text))];
 }
 
 export async function showExport() {
@@ -42,9 +43,8 @@ export async function showExport() {
   });
 
   function show(preview) {
-    const count = `${preview.unreviewed.toLocaleString("en")} event${preview.unreviewed === 1 ? "" : "s"}`;
     const rest = preview.predicts ? ", and the time in which the predictor found nothing" : "";
-    left.textContent = `Also what I have not reviewed: ${count}${rest}`;
+    left.textContent = `Also what I have not reviewed: ${counted(preview.unreviewed, "event")}${rest}`;
     summary.replaceChildren(...contents(preview));
     for (const button of summary.closest("form").querySelectorAll("footer [value]")) button.disabled = !preview.counts.length;
   }

@@ -1,16 +1,12 @@
 // The events on the traces, and the drags that add and resize them.
 
+import { find } from "../common.js";
 import { addMark, endOf, resize } from "./review_actions.js";
-import { SIGNS } from "./review_table.js";
 import { state, update } from "./state.js";
-import { addDragHandler, addOverlay } from "./traces.js";
+import { handleDrags } from "./trace_pointer.js";
+import { addOverlay } from "./traces.js";
+import { VERDICTS } from "./verdicts.js";
 
-// An outline and a sign tell the verdict too: dashed and ?, solid and ✓, crossed out and ✕.
-const LOOKS = {
-  unreviewed: { colour: "#9a6200", dash: [6, 4] },
-  accepted: { colour: "#00785a", dash: [] },
-  rejected: { colour: "#6b7580", dash: [2, 3] },
-};
 const TAG_PIXELS = 17;
 const TICK_PIXELS = 4;
 const GRIP_PIXELS = 5;
@@ -42,7 +38,7 @@ function boxesOf(event, page) {
 }
 
 function drawBox(context, event, { left, right, top, bottom }, isSelected) {
-  const { colour, dash } = LOOKS[event.status];
+  const { colour, dash } = VERDICTS[event.status];
   const box = [left, top, right - left, bottom - top];
   context.fillStyle = `${colour}${event.stage ? "30" : isSelected ? "1c" : "10"}`;
   context.fillRect(...box);
@@ -60,8 +56,8 @@ function drawBox(context, event, { left, right, top, bottom }, isSelected) {
 
 // A tag that would cover another is left out, apart from that of the selected event.
 function drawTag(context, event, box, page, taken, isSelected) {
-  const { colour } = LOOKS[event.status];
-  const text = `${SIGNS[event.status]} ${event.label.replace(/\s+/g, " ").slice(0, 40)}`;
+  const { colour, sign } = VERDICTS[event.status];
+  const text = `${sign} ${event.label.replace(/\s+/g, " ").slice(0, 40)}`;
   const width = context.measureText(text).width + 8;
   const left = Math.min(Math.max(box.left, page.left) + 1, page.right - width);
   const top = event.stage ? box.top + 1 : box.top - TAG_PIXELS; // It must not hide the event's own signal.
@@ -110,7 +106,7 @@ function edgeAt(point) {
 
 // `newMark(point)` gives the label of a mark and whether it is on one channel. `marked` is called after.
 export function takeDrags(newMark, marked) {
-  addDragHandler({
+  handleDrags({
     cursor(point) {
       pointer = { ...point };
       return edgeAt(point) ? "ew-resize" : "crosshair";
@@ -139,5 +135,5 @@ export function takeDrags(newMark, marked) {
       };
     },
   });
-  document.querySelector("#traces").addEventListener("pointerleave", () => (pointer = null));
+  find("#traces").addEventListener("pointerleave", () => (pointer = null));
 }

@@ -1,6 +1,7 @@
 // Keeps state.events and the saved review alike: sends each change, takes in those of other tabs,
 // and holds on to what could not be saved until it can be.
 
+import { sleep } from "../common.js";
 import { post } from "./api.js";
 import { withStorage } from "./controls.js";
 import { say } from "./dialogs.js";
@@ -29,7 +30,7 @@ function eventOf([id, onset, duration, label, channel, status, source, score, fo
 
 async function inSlices(items, take) {
   for (let first = 0; first < items.length; first += SLICE) {
-    if (first) await new Promise((go) => setTimeout(go));
+    if (first) await sleep(0);
     items.slice(first, first + SLICE).forEach(take);
   }
 }

@@ -1,13 +1,13 @@
 // The table of events, with its filters. Only the rows on screen exist, so 100,000 are as quick as ten.
 
 import { element } from "../common.js";
-import { offer } from "./controls.js";
+import { minor, offer } from "./controls.js";
 import { byOnset, currentReview } from "./review_saving.js";
 import { state, update } from "./state.js";
 import { timeLabel } from "./times.js";
+import { VERDICTS } from "./verdicts.js";
 
 const ROW_PIXELS = 24;
-export const SIGNS = { unreviewed: "?", accepted: "✓", rejected: "✕" };
 const COLUMNS = { status: "", onset: "Time", duration: "Length", label: "Label", channel: "Channel", score: "Score" };
 const collator = new Intl.Collator(undefined, { numeric: true });
 const order = { key: "onset", sign: 1 };
@@ -34,7 +34,6 @@ const filters = {
   source: element("select", { id: "filter-source", ariaLabel: "Source" }),
 };
 const ALL = { status: "Any verdict", label: "Any label", channel: "Any channel", source: "Any source" };
-const STATUS_NAMES = { unreviewed: "To review", accepted: "Accepted", rejected: "Rejected" };
 const headings = Object.entries(COLUMNS).map(([key, title]) =>
   element("button", { className: `quiet ${key}`, value: key, title: `Sort by ${title.toLowerCase() || "verdict"}` }),
 );
@@ -43,7 +42,7 @@ const scroller = element("div", { id: "event-rows", role: "listbox", ariaLabel: 
 const filterRow = element("div", { className: "filters" }, ...Object.values(filters));
 export const table = element("div", { id: "event-table" }, filterRow, element("div", { className: "event head" }, ...headings), scroller);
 
-export function compare(a, b) {
+function compare(a, b) {
   const [first, second] = [a[order.key], b[order.key]];
   if (first === second) return byOnset(a, b);
   if (first === null || second === null) return first === null ? 1 : -1;
@@ -89,7 +88,7 @@ export function updateTable() {
   channels.delete("");
   const sorted = (values) => [...values].sort(collator.compare);
   const lostFilter = [
-    offerFilter("status", Object.keys(STATUS_NAMES), (status) => STATUS_NAMES[status]),
+    offerFilter("status", Object.keys(VERDICTS), (status) => VERDICTS[status].title),
     offerFilter("label", sorted(labels)),
     offerFilter("channel", sorted(channels)),
     offerFilter("source", sorted(sources), sourceName),
@@ -122,7 +121,7 @@ export function drawRows() {
   const nodes = shown.map((event, index) => {
     const texts = {
       ...event,
-      status: SIGNS[event.status],
+      status: VERDICTS[event.status].sign,
       onset: timeLabel(state.recording, event.onset, event.duration < 5 ? 1 : 0),
       duration: lengthLabel(event.duration),
       score: scoreLabel(event),
@@ -135,7 +134,7 @@ export function drawRows() {
     row.style.top = `${(first + index) * ROW_PIXELS}px`;
     return row;
   });
-  body.replaceChildren(...(rows.length ? nodes : [element("p", { className: "minor" }, "No event passes these filters.")]));
+  body.replaceChildren(...(rows.length ? nodes : [minor("No event passes these filters.")]));
 }
 
 export function scrollToRow(event) {

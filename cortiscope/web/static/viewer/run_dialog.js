@@ -2,7 +2,7 @@
 
 import { element } from "../common.js";
 import { get } from "./api.js";
-import { baseName } from "./controls.js";
+import { baseName, button, factList, minor, note } from "./controls.js";
 import { detectorForm } from "./detector_form.js";
 import { Cancelled, dialog, ShownError, warningList } from "./dialogs.js";
 import { chooseFile } from "./files.js";
@@ -12,10 +12,6 @@ const files = []; // the predictors that were chosen or dropped on this page
 let lastChoice = null;
 
 const fileName = (path) => baseName(path.replace(/[\\/]predictor\.zip$/, ""));
-
-function facts(rows) {
-  return element("dl", {}, ...rows.flatMap(([name, text]) => [element("dt", {}, name), element("dd", {}, text)]));
-}
 
 // Each form has a `node`, a `route`, the `values` to send there, and says whether it `canRun`.
 async function predictorForm(chosen) {
@@ -35,12 +31,12 @@ async function predictorForm(chosen) {
   const node = element(
     "div",
     { className: "card" },
-    element("h1", {}, card.name, " ", element("span", { className: "minor" }, card.version)),
+    element("h1", {}, card.name, " ", minor(card.version, "span")),
     element("p", {}, card.purpose),
     ...warningList(card.doubts),
     card.missing && lacking,
-    facts(card.leading),
-    element("details", {}, element("summary", {}, "The rest of its card"), facts(card.further)),
+    factList(card.leading),
+    element("details", {}, element("summary", {}, "The rest of its card"), factList(card.further)),
     element(
       "details",
       {},
@@ -57,8 +53,8 @@ async function predictorForm(chosen) {
 
 // Returns the route and the values of what the user chose to run, or throws Cancelled.
 export async function chooseAnalysis(kept, dropped) {
-  const [predictors, detectors] = [element("div"), element("div", {}, element("p", { className: "minor" }, "Loading…"))];
-  const pane = element("div", { className: "pane" }, element("p", { className: "minor" }, "Choose a predictor or a detector."));
+  const [predictors, detectors] = [element("div"), element("div", {}, minor("Loading…"))];
+  const pane = element("div", { className: "pane" }, minor("Choose a predictor or a detector."));
   const list = element("nav", {}, element("h2", {}, "Predictors"), predictors, element("h2", {}, "Detectors"), detectors);
   const closed = dialog("Run on this recording", [element("div", { className: "chooser" }, list, pane)], {
     buttons: { run: "Run" },
@@ -66,21 +62,24 @@ export async function chooseAnalysis(kept, dropped) {
     wide: true,
   });
   const runButton = pane.closest("dialog").querySelector("footer .primary");
-  let [form, pressed] = [null, null];
+  let form = null, pressed = null;
   const enable = () => (runButton.disabled = !form?.canRun());
   pane.oninput = enable;
   enable();
 
   function entry(key, title, remark, makeForm) {
-    const node = element("button", { type: "button", className: "quiet", title: remark }, title, remark && element("span", { className: "minor" }, remark));
+    const node = element("button", { type: "button", className: "quiet", title: remark }, title, remark && minor(remark, "span"));
     node.onclick = async () => {
       if (pressed) pressed.ariaPressed = false;
-      [pressed, form, lastChoice, node.ariaPressed] = [node, null, key, true];
+      node.ariaPressed = true;
+      pressed = node;
+      form = null;
+      lastChoice = key;
       enable();
-      pane.replaceChildren(element("p", { className: "minor" }, "Loading…"));
+      pane.replaceChildren(minor("Loading…"));
       const made = await makeForm().catch((error) => {
         if (!(error instanceof ShownError)) throw error;
-        return { node: element("p", { className: "note bad" }, error.message), canRun: () => false };
+        return { node: note(error.message, true), canRun: () => false };
       });
       if (pressed !== node) return;
       pane.replaceChildren((form = made).node);
@@ -92,7 +91,7 @@ export async function chooseAnalysis(kept, dropped) {
 
   const predictor = (source, name, title, remark = "") =>
     entry(`${source} ${name}`, title, remark, () => predictorForm({ source, predictor: name }));
-  const browse = element("button", { type: "button", className: "browse" }, "From a file or run…");
+  const browse = button("From a file or run…", async () => addFile(await chooseFile("predictor", "Choose a predictor")), { className: "browse" });
   function addFile(path) {
     const known = [...predictors.children].find((node) => node.title === path);
     if (known) return known.click();
@@ -100,7 +99,6 @@ export async function chooseAnalysis(kept, dropped) {
     browse.before(predictor("file", path, fileName(path), path));
     if (pressed !== browse.previousSibling) browse.previousSibling.click();
   }
-  browse.onclick = async () => addFile(await chooseFile("predictor", "Choose a predictor"));
 
   const launched = state.launch.predictor;
   if (launched) predictors.append(predictor("launch", launched, fileName(launched), "From the command line"));
@@ -109,7 +107,7 @@ export async function chooseAnalysis(kept, dropped) {
   get("predictors").then(({ library, problems }) => {
     const remark = ({ person, purpose }) => (person ? `Adapted to ${person}. ${purpose}` : purpose);
     predictors.prepend(...library.map((one) => predictor("library", one.name, one.name, remark(one))));
-    predictors.append(...problems.map((problem) => element("p", { className: "note" }, problem)));
+    predictors.append(...problems.map((problem) => note(problem)));
   });
   get(`recordings/${state.recording.id}/detectors`).then((offer) => {
     const node = (one) => entry(one.kind, one.title, one.problem && "Cannot run on this file", async () => detectorForm(one, offer, kept));

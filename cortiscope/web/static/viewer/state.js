@@ -9,6 +9,10 @@ export const state = {
   selected: null, // an event's id
   window: null, // the predictor's window under study
   tab: "events",
+  layout: null, // the montages and scales that the recording offers
+  display: null, // the montage, filters and gains that the user chose
+  saving: null, // {waiting, failure, file, cutShort}
+  listing: null, // replaced whenever the table of events is sorted or filtered anew
 };
 
 const MIN_SECONDS = 0.05;

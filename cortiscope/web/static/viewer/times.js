@@ -1,14 +1,16 @@
 // Times as the traces show them, and as a user types them.
 
-import { timeOfDay } from "../common.js";
+import { clock } from "../common.js";
 
 const DAY = 86400;
 
+export const axisName = (recording) => (recording.clock == null ? "Time since the start" : "Time of day");
+
 // The time of day or, if the file has no start time, the time since its start.
 export function timeLabel(recording, seconds, decimals = 0) {
-  const clock = recording.clock ?? 0, unit = 10 ** decimals;
-  const ticks = Math.floor((clock + seconds) * unit + (decimals ? 0.5 : 1e-6));
-  const whole = timeOfDay({ clock: recording.clock == null ? null : 0 }, Math.floor(ticks / unit));
+  const unit = 10 ** decimals, ticks = Math.floor(((recording.clock ?? 0) + seconds) * unit + (decimals ? 0.5 : 1e-6));
+  const total = Math.floor(ticks / unit);
+  const whole = recording.clock == null ? clock(total) : new Date(total * 1000).toISOString().slice(11, 19);
   return decimals ? `${whole}.${String(ticks % unit).padStart(decimals, "0")}` : whole;
 }
 

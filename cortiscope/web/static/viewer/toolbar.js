@@ -1,7 +1,7 @@
 // The controls of the traces.
 
-import { element } from "../common.js";
-import { offer } from "./controls.js";
+import { element, find } from "../common.js";
+import { button, minor, offer } from "./controls.js";
 import { say } from "./dialogs.js";
 import {
   activeScale, amount, CUTOFFS, isPossible, montageRows, PAGES, sensitivityChoices, sensitivityOf, setDisplay, setSensitivity, zoomTo,
@@ -13,11 +13,10 @@ const FILTERS = { high_pass: "High-pass", low_pass: "Low-pass", notch: "Notch" }
 const COUNTS = [1, 2, 4, 8, 16, 24, 32, 48, 64, 128, 256];
 
 const select = (id, ariaLabel, choose) => element("select", { id, ariaLabel, onchange: ({ target }) => choose(target.value) });
-const labelled = (text, ...controls) => element("div", { className: "control" }, element("span", { className: "minor" }, text), element("div", {}, ...controls));
+const labelled = (text, ...controls) => element("div", { className: "control" }, minor(text, "span"), element("div", {}, ...controls));
 
 function turner(sign, title, pages) {
-  const onclick = () => setView({ start: state.view.start + pages * state.view.seconds });
-  return element("button", { title, ariaLabel: title, onclick }, sign);
+  return button(sign, () => setView({ start: state.view.start + pages * state.view.seconds }), { title, ariaLabel: title });
 }
 
 const time = element("input", { id: "time", ariaLabel: "Go to a time", autocomplete: "off", title: "Type a time as the axis shows it, or in seconds from the start" });
@@ -29,7 +28,7 @@ const polarity = select("polarity", "Polarity", (value) => setDisplay({ negative
 const count = select("count", "Channels on screen", (value) => setDisplay({ count: +value }));
 const filters = Object.entries(FILTERS).map(([name, title]) => select(name, title, (value) => setDisplay({ [name]: +value })));
 
-document.querySelector("#toolbar").append(
+find("#toolbar").append(
   labelled("Go to", turner("‹", "Previous page", -1), time, turner("›", "Next page", 1)),
   labelled("Page", seconds),
   labelled("Montage", montage),

@@ -1,11 +1,12 @@
 // Draws a page: its grid, the marked stretches, the traces, their names and their scale bars.
 
+import { ACCENT, element, INK, MUTED } from "../common.js";
 import { amount, sensitivityOf } from "./display.js";
 import { timeLabel } from "./times.js";
 import { paintLines } from "./trace_pixels.js";
 
 export const FONT = "12px system-ui, sans-serif";
-const INK = "#1c2530", MUTED = "#55616e", NOTE = "#6b3fa0";
+const NOTE = "#6b3fa0";
 const SIDES = { left: [0, 70, 150], right: [165, 45, 10], "": [28, 37, 48] };
 const BODY = [0, 100, 75], BAD = [150, 157, 165];
 const TICKS = [0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 1800];
@@ -15,13 +16,13 @@ const BAND = 15;
 export const MARKS = {
   gap: { title: "Gap", colour: "#6b7683", strokes: [[0, 8, 8, 0]] },
   fault: { title: "Faulty signal", colour: "#c2410c", strokes: [[0, 8, 8, 0], [0, 0, 8, 8]] },
-  repaired: { title: "Repaired", colour: "#0b62a4", strokes: [[3, 4, 5, 4], [4, 3, 4, 5]] },
+  repaired: { title: "Repaired", colour: ACCENT, strokes: [[3, 4, 5, 4], [4, 3, 4, 5]] },
   unfamiliar: { title: "Unfamiliar", colour: "#946200", strokes: [[0, 0, 8, 8]] },
-  unscored: { title: "No prediction", colour: "#55616e", strokes: [[4.5, 0, 4.5, 8]] },
+  unscored: { title: "No prediction", colour: MUTED, strokes: [[4.5, 0, 4.5, 8]] },
 };
 
 export function tile(kind) {
-  const canvas = Object.assign(document.createElement("canvas"), { width: 16, height: 16 });
+  const canvas = element("canvas", { width: 16, height: 16 });
   const pen = canvas.getContext("2d");
   pen.scale(2, 2);
   pen.fillStyle = `${MARKS[kind].colour}12`;
@@ -138,7 +139,7 @@ export function drawLabels(pen, page, stretches, window) {
   }
   if (!window) return;
   const [left, right] = [page.x(window.onset), page.x(window.onset + window.duration)];
-  pen.fillStyle = "#0b62a4";
+  pen.fillStyle = ACCENT;
   pen.fillRect(left, page.top, right - left, 2);
   for (const x of [left, right - 2]) pen.fillRect(x, page.top, 2, 9);
 }

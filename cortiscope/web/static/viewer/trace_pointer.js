@@ -6,12 +6,18 @@ import { timeLabel } from "./times.js";
 import { COLUMNS_IN_PIXEL } from "./trace_pixels.js";
 
 const CLICK_PIXELS = 4;
-const handlers = [];
+const clickListeners = [];
+let dragHandler = null;
 
-// `handler.start(point)` returns null, or {move(point), end(point, moved), cancel()} to take the
-// drag. `handler.cursor(point)` may name a cursor. A drag that none takes pans.
-export function addDragHandler(handler) {
-  handlers.push(handler);
+// `handler.start(point)` returns {move(point), end(point, moved), cancel()} for a drag with the main
+// button, and `handler.cursor(point)` names the cursor. A drag with the middle button pans.
+export function handleDrags(handler) {
+  dragHandler = handler;
+}
+
+// `listener(point)` is called for a click within the plot.
+export function onClick(listener) {
+  clickListeners.push(listener);
 }
 
 function panning({ x, page }) {
@@ -61,6 +67,7 @@ export function watchPointer(canvas, output, traces) {
     const ended = drag;
     drag = null;
     ended?.taker[how]?.(point, ended.moved);
+    if (how === "end" && ended && !ended.moved) for (const listener of clickListeners) listener(point);
     traces.redraw();
   }
 
@@ -68,9 +75,7 @@ export function watchPointer(canvas, output, traces) {
     const point = pointAt(event);
     if (!point || event.button > 1) return;
     if (!point.inside) return point.row?.scale && setDisplay({ scale: point.row.scale });
-    let taker = null;
-    for (const handler of event.button ? [] : handlers) taker ??= handler.start(point);
-    drag = { taker: taker ?? panning(point), from: point, moved: false };
+    drag = { taker: event.button ? panning(point) : dragHandler.start(point), from: point, moved: false };
     canvas.setPointerCapture(event.pointerId);
   };
   canvas.onpointermove = (event) => {
@@ -79,11 +84,9 @@ export function watchPointer(canvas, output, traces) {
     showReadOut();
     if (drag) {
       drag.moved ||= Math.hypot(point.x - drag.from.x, point.y - drag.from.y) >= CLICK_PIXELS;
-      if (drag.moved) drag.taker.move?.(point);
+      if (drag.moved) drag.taker.move(point);
       traces.redraw();
-    } else if (point.inside) {
-      canvas.style.cursor = handlers.map((handler) => handler.cursor?.(point)).find(Boolean) ?? "crosshair";
-    } else canvas.style.cursor = "default";
+    } else canvas.style.cursor = point.inside ? dragHandler.cursor(point) : "default";
   };
   canvas.onpointerup = (event) => finish(pointAt(event) ? "end" : "cancel", pointAt(event));
   canvas.onpointercancel = () => finish("cancel");

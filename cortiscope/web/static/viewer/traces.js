@@ -1,22 +1,21 @@
 // The traces: it asks for the page in view, and draws it. Other modules may draw over it.
 
-import { element } from "../common.js";
+import { element, find } from "../common.js";
 import { get, request } from "./api.js";
 import { activeScale, changeGain, montageRows, setDisplay, zoom } from "./display.js";
 import { bindKeys } from "./keys.js";
 import { goTo, setView, state, subscribe } from "./state.js";
+import { axisName } from "./times.js";
 import { drawLabels, drawLines, drawPaper, FONT, MARKS, rowTitle, scaleRows, stretchesOf, tile } from "./trace_drawing.js";
 import { COLUMNS_IN_PIXEL } from "./trace_pixels.js";
 import { watchPointer } from "./trace_pointer.js";
-
-export { addDragHandler } from "./trace_pointer.js";
 
 const TOP = 22, AXIS = 22, BARS = 92, GROUP_SPACE = 0.4;
 const LEAST_ROW = 14, USUAL_ROW = 22;
 const PATIENCE_MS = 1000, SETTLE_MS = 60;
 const TAB = Math.random().toString(36).slice(2);
 
-const root = document.querySelector("#traces");
+const root = find("#traces");
 const [paper, lines, overlay] = [0, 1, 2].map(() => element("canvas"));
 const thumb = element("div"), scrollbar = element("div", { className: "scrollbar", hidden: true }, thumb);
 const plot = element("div", { className: "plot" }, paper, lines, overlay, scrollbar);
@@ -52,9 +51,9 @@ function rowsShowing(all, channel) {
   const named = all.filter(({ name }) => plain(name) === plain(channel));
   if (named.length) return named;
   const recorded = state.layout.montages.recorded.rows;
-  const find = (text) => recorded.find(({ name, electrodes }) => [name, ...electrodes].map(plain).includes(plain(text)))?.electrodes[0];
+  const electrodeOf = (text) => recorded.find(({ name, electrodes }) => [name, ...electrodes].map(plain).includes(plain(text)))?.electrodes[0];
   const halves = [...channel.matchAll(/-/g)].map(({ index }) => [channel.slice(0, index), channel.slice(index + 1)]);
-  const wanted = [[channel], ...halves].map((names) => names.map(find)).find((names) => names.every(Boolean)) ?? [];
+  const wanted = [[channel], ...halves].map((names) => names.map(electrodeOf)).find((names) => names.every(Boolean)) ?? [];
   const sharing = all.filter(({ electrodes }) => electrodes.some((name) => wanted.includes(name)));
   const same = sharing.filter(({ electrodes }) => wanted.every((name) => electrodes.includes(name)));
   return same.length ? same : sharing;
@@ -221,7 +220,7 @@ function showLegend() {
     return element("span", {}, swatch, MARKS[kind].title);
   });
   const facts = [
-    page.recording.clock == null ? "Time since the start" : "Time of day",
+    axisName(page.recording),
     page.rows.length < page.total && `Channels ${page.first + 1}–${page.first + page.rows.length} of ${page.total}`,
   ];
   legend.replaceChildren(...facts.filter(Boolean).map((text) => element("span", {}, text)), ...keys);

@@ -4,10 +4,11 @@ Only that window's surroundings are read, and a few windows that the predictor j
 
 Method: Viewer explanation of a window
 --------------------------------------
-The tab **Why** explains the window in the middle of the page, or the one that you click. Each
-channel and band in turn is swapped for that of up to eight windows of the same recording that the
-predictor judged otherwise, and a bar shows how far its answer moves. Click another class to see
-what spoke against that one. A note says when the eyes or muscle could have done it.
+The tab **Why?** explains the window that you click, or else that of the selected event, or the one
+in the middle of the page. Each channel and band in turn is swapped for that of up to eight windows
+of the same recording that the predictor judged otherwise, and a bar shows how far its answer moves.
+Click another class to see what spoke against that one. A note says when the eyes or muscle could
+have done it.
 
 This shows how the window differs from those others. If nearly all the recording has one class, what
 all its windows share cannot show: the run's report tells what the model uses. Neighbouring windows
@@ -29,10 +30,10 @@ from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.unfamiliar import UnfamiliarCheck, describe
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.windower import Batch, window_batches
-from cortiscope.web.viewer import driver_words as words
+from cortiscope.web.viewer import explanation_words as words
 from cortiscope.web.viewer.analysis import Analysis
 from cortiscope.web.viewer.courses import target_column
-from cortiscope.web.viewer.driver_words import Comparison, Part
+from cortiscope.web.viewer.explanation_words import Comparison, Part
 from decoders.explain.one_window import WindowEffects, explain_window
 from decoders.inference import DecoderRun
 from decoders.windows import SlidingWindows
@@ -67,7 +68,7 @@ class Explainer:
         self._outputs = self._table[columns].to_numpy(float)
 
     def describe(self, time: float, output: str = "") -> dict[str, Any]:
-        """Return what the tab Why shows of the window whose middle is nearest to `time`.
+        """Return the explanation of the window whose middle is nearest to `time`.
 
         `output` is the class or target to explain: by default the predicted class, or the first.
         """

@@ -1,4 +1,4 @@
-"""The sentences of the tab Why. They claim no more than occlusion shows."""
+"""The sentences that explain one window. They claim no more than occlusion shows."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

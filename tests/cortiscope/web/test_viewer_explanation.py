@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 import cortiscope
 from cortiscope.io.samples import from_array
 from cortiscope.predictor.lookup import PredictorName
-from cortiscope.web.viewer.drivers import Explainer
+from cortiscope.web.viewer.explanation import Explainer
 from cortiscope.web.viewer.predictors import PredictOptions, predict
 from decoders.decoder import Decoder, Member
 from decoders.windows import SlidingWindows
@@ -171,15 +171,15 @@ def test_the_tab_follows_the_page_and_a_click_on_the_traces(rng, page, serve, tm
     page.show(serve(recording=path, predictor=str(trained / "predictor.zip")))
     page.wait_state("state.analysis")
 
-    page.click("[data-tab=why]")
-    page.wait_text("#why .summary", "speaks for open")
+    page.click("[data-tab=explanation]")
+    page.wait_text("#explanation .summary", "speaks for open")
     page.state("[5, 12, 25].forEach((start) => setView({start}))")
-    page.wait_text("#why .summary", "speaks for closed here lies mostly in alpha, and mostly on O1")
+    page.wait_text("#explanation .summary", "speaks for closed here lies mostly in alpha, and mostly on O1")
     assert page.state("state.window.onset + state.window.duration / 2") == 30
     page.wait("document.querySelector('#traces').dataset.drawn === '25 10'")
     page.click("#traces", 0.75, 0.5)
     page.wait_state("state.window.onset + state.window.duration / 2 > 31")
-    page.click("#why .output", text="open")
-    page.wait_text("#why .summary", "speaks against open")
+    page.click("#explanation .output", text="open")
+    page.wait_text("#explanation .summary", "speaks against open")
     page.click("[data-tab=events]")
     assert page.state("state.window") is None

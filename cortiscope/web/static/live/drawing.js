@@ -1,6 +1,8 @@
 // The trace, the heat map and the course of the predictions. Now is at the right edge.
 
-const INK = "#1c2530", MINOR = "#55616e", UNUSABLE = "#d5d9de", MARKER = "#d55e00";
+import { GROUND, INK, MUTED } from "../common.js";
+
+const UNUSABLE = "#d5d9de", MARKER = "#d55e00";
 const LEFT = 96, AXIS = 20, ROW = 34, HEAT = 190, COURSE = 54, PANEL = 44;
 
 function prepared(canvas, height) {
@@ -16,7 +18,7 @@ function prepared(canvas, height) {
 }
 
 function label(pen, text, y) {
-  pen.fillStyle = MINOR;
+  pen.fillStyle = MUTED;
   pen.textAlign = "right";
   pen.fillText(text.length > 16 ? `${text.slice(0, 15)}…` : text, LEFT - 6, y, LEFT - 8);
 }
@@ -24,7 +26,7 @@ function label(pen, text, y) {
 function timeAxis(pen, width, y, span) {
   const power = 10 ** Math.floor(Math.log10(span / 8));
   const step = [1, 2, 5, 10, 20, 50].map((n) => n * power).find((s) => (s / span) * width >= 70);
-  pen.fillStyle = MINOR;
+  pen.fillStyle = MUTED;
   for (let ago = 0; ago < span * 1.001; ago += step ?? span) {
     const x = LEFT + width * (1 - ago / span);
     pen.fillRect(x, y, 1, 4);
@@ -113,7 +115,7 @@ function drawEstimates(pen, width, about, columns, top) {
     const low = Math.min(...all), high = Math.max(...all);
     pen.fillStyle = UNUSABLE;
     pen.fillRect(LEFT, y, width, height);
-    pen.fillStyle = "#f4f6f8";
+    pen.fillStyle = GROUND;
     for (const { left, right } of seen) pen.fillRect(left, y, right - left, height);
     const level = (column) => y + 2 + ((high - column.values[index]) / (high - low || 1)) * (height - 4);
     const points = seen.flatMap((column, i) => [

@@ -1,4 +1,4 @@
-import { poll, showFeedback } from "./common.js";
+import { poll, showFeedback } from "./updates.js";
 
 poll(
   () => "feedback",

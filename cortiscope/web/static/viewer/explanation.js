@@ -1,21 +1,21 @@
-// The tab Why: one window's prediction, and the channels and bands that drove it.
+// The explanation of one window: its prediction, and the effect of each channel and band on it.
 
-import { element } from "../common.js";
+import { ACCENT, element, find, INK, percent, rounded } from "../common.js";
 import { get } from "./api.js";
-import { classColour, percent, rounded } from "./overview_lanes.js";
+import { minor, note } from "./controls.js";
+import { classColour } from "./overview_lanes.js";
 import { state, subscribe, update } from "./state.js";
 import { timeLabel } from "./times.js";
-import { addOverlay, currentPage } from "./traces.js";
+import { onClick } from "./trace_pointer.js";
+import { addOverlay } from "./traces.js";
 
-const SHOWN_CHANNELS = 8, SHOWN_CLASSES = 6, PAUSE_MS = 150, CLICK_PIXELS = 4;
-const FOR = "#0b62a4", AGAINST = "#d55e00";
+const SHOWN_CHANNELS = 8, SHOWN_CLASSES = 6, PAUSE_MS = 150;
+const FOR = ACCENT, AGAINST = "#d55e00";
 
-const panel = document.querySelector("#why"), traces = document.querySelector("#traces");
+const panel = find("#explanation");
 let chosen = null; // the time that was clicked, or the middle of a window that another part chose
 let output = ""; // the class or target that was chosen in place of the predicted one
 let marked = null, shownKey = null, isAsking = false, timer = null;
-
-const minor = (text) => element("p", { className: "minor" }, text);
 
 // To as many decimals as the largest bar needs.
 function signed(value, scale) {
@@ -26,11 +26,11 @@ function signed(value, scale) {
 // The chosen time while it is in view, or else the selected event, or else the middle of the page.
 function wanted() {
   const { recording, analysis, view, tab, events, selected } = state;
-  if (tab !== "why" || !analysis?.window) return null;
+  if (tab !== "explanation" || !analysis?.window) return null;
   const end = Math.min(view.start + view.seconds, recording.duration), inView = (time) => time != null && time >= view.start && time <= end;
   const event = !inView(chosen) && events.find(({ id }) => id === selected);
   const time = [chosen, event ? event.onset + event.duration / 2 : null].find(inView) ?? (view.start + end) / 2;
-  return { path: `recordings/${recording.id}/drivers`, query: { analysis: analysis.id, time, output } };
+  return { path: `recordings/${recording.id}/explanation`, query: { analysis: analysis.id, time, output } };
 }
 
 // One request runs at a time, and its answer is dropped unless it is still wanted.
@@ -69,7 +69,7 @@ function show(reply) {
     window && outputsOf(reply),
     reply.remark && minor(reply.remark),
     summary && element("p", { className: "summary" }, summary),
-    ...cautions.map((text) => element("p", { className: "note" }, text)),
+    ...cautions.map((text) => note(text)),
   ];
   if (bands) {
     const scale = Math.max(Math.abs(reply.whole), reply.least, 1e-12, ...[...bands, ...channels].map(({ effect }) => Math.abs(effect)));
@@ -82,7 +82,7 @@ function show(reply) {
       ...(channels.length > 1 ? [heading("Channels", sides, reply.explained), ...ranked.slice(0, SHOWN_CHANNELS).map((part) => bar(part, scale))] : []),
       rest.length && element("details", {}, element("summary", { className: "minor" }, title), ...rest.map((part) => bar(part, scale))),
       scalp.length && scalpMap(scalp, scale),
-      ...method.map(minor),
+      ...method.map((text) => minor(text)),
     );
   }
   panel.replaceChildren(...parts.filter(Boolean));
@@ -113,16 +113,16 @@ function heading(title, [left, right], name) {
     side.style.color = color;
     return side;
   });
-  return element("div", { className: "driver heading" }, element("h2", {}, title), ...sides);
+  return element("div", { className: "effect heading" }, element("h2", {}, title), ...sides);
 }
 
 function bar({ name, detail, effect, steady }, scale) {
   const level = element("i"), share = Math.abs(effect) / scale;
   Object.assign(level.style, { width: `${100 * share}%`, background: effect > 0 ? FOR : AGAINST, opacity: steady ? 1 : 0.35 });
-  return element("div", { className: "driver", title: `${name} ${detail}`.trim() },
-    element("span", {}, name, " ", element("span", { className: "minor" }, detail)),
+  return element("div", { className: "effect", title: `${name} ${detail}`.trim() },
+    element("span", {}, name, " ", minor(detail, "span")),
     element("span", { className: "against" }, effect < 0 && level), element("span", { className: "for" }, effect > 0 && level),
-    element("span", { className: "minor" }, signed(effect, scale)));
+    minor(signed(effect, scale), "span"));
 }
 
 // A dot for each sensor. Nothing is interpolated, since occlusion says nothing of the places between.
@@ -140,25 +140,22 @@ function scalpMap(sensors, scale) {
     return shape("circle", { cx: x, cy: -y, r: radius, ...look }, shape("title", {}, `${name}: ${signed(effect, scale)}`));
   });
   const named = sensors.length <= 25 ? sensors : [];
-  const names = named.map(({ name, x, y, effect }) => shape("text", { x, y: 0.04 - y, fill: Math.abs(effect) > 0.6 * largest ? "#fff" : "#1c2530" }, name));
+  const names = named.map(({ name, x, y, effect }) => shape("text", { x, y: 0.04 - y, fill: Math.abs(effect) > 0.6 * largest ? "#fff" : INK }, name));
   const head = shape("path", { d: "M1 0A1 1 0 1 0 -1 0A1 1 0 1 0 1 0M-.14 -.99L0 -1.15L.14 -.99", fill: "none", stroke: "#7a8591" });
   const frame = { viewBox: [-reach, -reach, 2 * reach, 2 * reach].join(" "), role: "img", "aria-label": "The channels' effects on a head, seen from above" };
   return shape("svg", frame, head, ...dots, ...names);
 }
 
 addOverlay((pen, page) => {
-  if (state.tab !== "why" || !state.window) return;
+  if (state.tab !== "explanation" || !state.window) return;
   const { onset, duration } = state.window;
   pen.fillStyle = `${FOR}16`;
   pen.fillRect(page.x(onset), page.top, page.x(onset + duration) - page.x(onset), page.bottom - page.top);
 });
 
-let pressed = null;
-traces.addEventListener("pointerdown", (event) => (pressed = event), true);
-traces.addEventListener("click", ({ clientX, clientY, offsetX, target }) => {
-  const page = currentPage(), moved = pressed && Math.hypot(clientX - pressed.clientX, clientY - pressed.clientY) > CLICK_PIXELS;
-  if (state.tab !== "why" || !page || moved || target.tagName !== "CANVAS" || offsetX < page.left || offsetX > page.right) return;
-  chosen = page.time(offsetX);
+onClick(({ time }) => {
+  if (state.tab !== "explanation") return;
+  chosen = time;
   refresh();
 });
 

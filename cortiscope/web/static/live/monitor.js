@@ -1,5 +1,6 @@
-import { ENDED, clock, get, made, poll, showFeedback, write } from "./common.js";
+import { clock, counted, element, percent, rounded } from "../common.js";
 import { drawPredictor, drawTrace } from "./drawing.js";
+import { get, poll, showFeedback, write } from "./updates.js";
 
 const MOST_BARS = 8;
 const byId = (id) => document.getElementById(id);
@@ -9,18 +10,18 @@ function build() {
   document.title = `${about.name} – cortiscope`;
   write(byId("name"), about.name);
   const count = about.channels.length;
-  const size = `${count} channel${count === 1 ? "" : "s"} at ${+about.sfreq.toPrecision(6)} Hz`;
+  const size = `${counted(count, "channel")} at ${+about.sfreq.toPrecision(6)} Hz`;
   write(byId("about"), about.replay ? `A replay of ${size}` : size);
-  byId("channels").replaceChildren(...about.channels.map((name) => made("li", name)));
+  byId("channels").replaceChildren(...about.channels.map((name) => element("li", {}, name)));
   for (let first = 0; first < count; first += about.rows) {
     const last = Math.min(first + about.rows, count) - 1;
-    byId("page").append(made("option", `${about.channels[first]} to ${about.channels[last]}`));
+    byId("page").append(element("option", {}, `${about.channels[first]} to ${about.channels[last]}`));
   }
   byId("page").hidden = count <= about.rows;
   cards = about.predictors.map((predictor) => {
     const card = byId("predictor").content.firstElementChild.cloneNode(true);
     write(card.querySelector("h2"), predictor.name);
-    card.querySelector(".caveats").append(...predictor.caveats.map((text) => made("span", text)));
+    card.querySelector(".caveats").append(...predictor.caveats.map((text) => element("span", { className: "tag caution" }, text)));
     const heat = "Brain activity features, averaged over the channels: bright is more active. ";
     const timing = `Each window is ${predictor.window} s long, and its filters lag by ${time(predictor.lag)}.`;
     const legend = `${predictor.bands.length ? heat : ""}Grey has no prediction. ${timing}`;
@@ -44,8 +45,7 @@ function showState(card, predictor, values, absent) {
   const names = predictor.classes.length ? predictor.classes : predictor.targets;
   const amount = (i) => {
     if (!values) return "–";
-    if (predictor.targets.length) return `${+values[i].toPrecision(3)} ${predictor.units[i] ?? ""}`;
-    return values[i] > 0.99 ? ">99%" : values[i] < 0.01 ? "<1%" : `${Math.round(100 * values[i])}%`;
+    return predictor.targets.length ? `${rounded(values[i])} ${predictor.units[i] ?? ""}` : percent(values[i]);
   };
   const ranked = [...names.keys()];
   if (values && predictor.classes.length) ranked.sort((a, b) => values[b] - values[a]);
@@ -53,10 +53,9 @@ function showState(card, predictor, values, absent) {
   write(state, values ? `${names[ranked[0]]} ${amount(ranked[0])}` : absent);
   state.classList.toggle("none", !values);
   const bars = ranked.slice(0, MOST_BARS).sort((a, b) => a - b).map((i) => {
-    const bar = made("div", "", "bar");
-    bar.append(made("span", names[i]), made("span", amount(i)));
+    const bar = element("div", { className: "bar" }, element("span", {}, names[i]), element("span", {}, amount(i)));
     if (predictor.classes.length) {
-      const fill = bar.appendChild(made("div")).appendChild(made("i"));
+      const fill = bar.appendChild(element("div")).appendChild(element("i"));
       fill.style.width = `${100 * (values?.[i] ?? 0)}%`;
       fill.style.background = predictor.colours[i];
     }
@@ -106,11 +105,11 @@ async function show(state) {
   const lines = state.markers.length ? " Vertical lines are markers." : "";
   write(byId("scale"), `Rows are ${state.trace.scale} apart.${lines}`);
   byId("log").hidden = !state.incidents.length;
-  byId("incidents").replaceChildren(...state.incidents.reverse().map((text) => made("li", text)));
+  byId("incidents").replaceChildren(...state.incidents.reverse().map((text) => element("li", {}, text)));
 }
 
 function lost() {
-  flag("status", ENDED, true);
+  flag("status", "Ended, or out of reach", true);
   flag("delay", "–", false);
   showFeedback(byId("feedback"), null);
   if (!about) return;
