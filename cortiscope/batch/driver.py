@@ -84,7 +84,7 @@ OUTPUTS = (PEOPLE, RECORDINGS, REPORT, TESTS, ZONES, SCORES)
 _MAX_CAUSES_NAMED = 3
 
 
-class Job(Protocol):
+class StudyJob(Protocol):
     """What is done with each row. It is pickled, so it holds only settings."""
 
     @property
@@ -114,7 +114,7 @@ class Job(Protocol):
 
 def run_study(
     listing: Listing,
-    job: Job,
+    job: StudyJob,
     out: Path,
     jobs: int = 1,
     baseline: str | None = None,
@@ -144,7 +144,7 @@ def run_study(
 
 def _run_rows(
     rows: Sequence[ListedRow],
-    job: Job,
+    job: StudyJob,
     folder: StudyFolder,
     jobs: int,
 ) -> list[RowResult]:
@@ -181,7 +181,7 @@ def _about(row: ListedRow, message: str) -> str:
     return printable(message if is_named else f"{row.path or row.place}: {message}")
 
 
-def _attempt(job: Job, folder: StudyFolder, shared: str, row: ListedRow) -> RowResult:
+def _attempt(job: StudyJob, folder: StudyFolder, shared: str, row: ListedRow) -> RowResult:
     """Work on one row in silence. Its warnings, and any error, come back in the result."""
     token = progress.enabled.set(False)
     try:
@@ -202,7 +202,7 @@ def _attempt(job: Job, folder: StudyFolder, shared: str, row: ListedRow) -> RowR
 
 
 def _finish(
-    job: Job, folder: StudyFolder, shared: str, row: ListedRow, notes: list[str]
+    job: StudyJob, folder: StudyFolder, shared: str, row: ListedRow, notes: list[str]
 ) -> tuple[Mapping[str, Any], bool]:
     opened, name = row.open(job.reading), name_of(row)
     key = digest_of(shared, opened.identity, job.depends_on(row))

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-from cortiscope.batch.driver import OUTPUTS, PEOPLE, RECORDINGS, REPORT, Job, run_study
+from cortiscope.batch.driver import OUTPUTS, PEOPLE, RECORDINGS, REPORT, StudyJob, run_study
 from cortiscope.batch.workers import default_jobs
 from cortiscope.cli.options import (
     check_outputs,
@@ -98,8 +98,9 @@ def _listing(arguments: Namespace) -> Listing:
         listing = listing.with_annotations(column) if getattr(arguments, column, None) else listing
     columns = {column for row in listing.rows for column in row.cells}
     if not columns & {"hypnogram", "events"}:
-        unused = ["stage_seconds", "column", *([] if "marks" in columns else ["offset"])]
-        refuse_options(arguments, unused, "no row has a hypnogram")
+        refuse_options(arguments, ["stage_seconds", "column"], "no row has a hypnogram")
+        if "marks" not in columns:
+            refuse_options(arguments, ["offset"], "no row has a hypnogram or marks")
     return listing
 
 
@@ -109,7 +110,9 @@ def _reading(arguments: Namespace) -> Reading:
     return Reading(**options)
 
 
-def _run(arguments: Namespace, listing: Listing, job: Job, episodes: Path | None = None) -> int:
+def _run(
+    arguments: Namespace, listing: Listing, job: StudyJob, episodes: Path | None = None
+) -> int:
     """Return 0, 2 if bad input left rows out, or 1 if anything else did."""
     out: Path = user_path(arguments.out)
     groups = [*dict.fromkeys(row.group for row in listing.rows if row.group)]

@@ -67,8 +67,6 @@ class EpilepsyFindings(NamedTuple):
 
 def epilepsy_summary(findings: EpilepsyFindings, during: str = "") -> str:
     census, seconds = findings.census, findings.census.seconds.sum(axis=1)
-    if not seconds.any():
-        return "No channel has usable signal, so nothing was searched."
     longest = seconds.max()
     span = f"{longest:.3g} s" if longest < 120 else f"{longest / 60:.3g} minutes"
     where = f"{span} of {counted(int(np.count_nonzero(seconds)), 'channel')}{during}"

@@ -36,7 +36,7 @@ _METHOD_SETTINGS = (
 )
 
 
-class Oscillations(NamedTuple):
+class OscillationFindings(NamedTuple):
     """The oscillations of one recording, and how they were sought."""
 
     method: Any
@@ -44,7 +44,7 @@ class Oscillations(NamedTuple):
     events: EventStore
     min_duration: float
     stimuli: Sequence[Event] | None
-    """Those of a file, in place of the recording's own."""
+    """Those of `--stimuli`, which the page shows in place of the recording's own events."""
 
 
 @dataclass(frozen=True)
@@ -72,15 +72,18 @@ class _OscillationSettings(Settings):
         return [user_path(self.stimuli)] if self.stimuli else []
 
     def method_for(self, signals: Signals) -> Any:
-        settings = {key: getattr(self, key, None) for key in _METHOD_SETTINGS}
-        given = {key: value for key, value in settings.items() if value is not None}
+        settings = vars(self).items()
+        given = {
+            key: value for key, value in settings if key in _METHOD_SETTINGS and value is not None
+        }
         with errors_about(signals.electrodes.name):
             return method_named(self.method).for_signal(
                 signals.electrodes.sfreq, signals.longest, self.band, **given
             )
 
     def find(self, search: Search) -> Findings:
-        signals, stimuli = search.signals, None
+        signals = search.signals
+        stimuli = None
         if self.stimuli:
             options = {"encoding": self.encoding, "default_label": "stimulus"}
             stimuli = states(read_events(user_path(self.stimuli), signals.electrodes, **options))
@@ -88,7 +91,7 @@ class _OscillationSettings(Settings):
         method = self.method_for(signals)
         events = find_oscillations(search, method, self.min_duration)
         summary = _summary(events, search, method.band)
-        details = Oscillations(method, events, self.min_duration, stimuli)
+        details = OscillationFindings(method, events, self.min_duration, stimuli)
         return Findings(events, summary, method.threshold, details, method.band)
 
 
@@ -135,8 +138,6 @@ def find_oscillations(
 
 def _summary(events: EventStore, search: Search, band: Sequence[float]) -> str:
     searched = search.seconds
-    if not searched.any():
-        return "None of the signal was good enough to be searched."
     channels = int(np.count_nonzero(searched))
     where = (
         f"from {band[0]:.3g} to {band[1]:.3g} Hz in {counted(channels, 'channel')}{search.during}"

@@ -123,6 +123,8 @@ class Detection:
     def summary(self) -> str:
         if self.stages is not None and not self.stages:
             return "Nothing was searched, since the hypnogram has none of the wanted stages."
+        if not self.search.seconds.any():
+            return "None of the signal was good enough to be searched."
         return self.findings.summary
 
     @property

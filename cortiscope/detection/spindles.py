@@ -103,8 +103,6 @@ class SpindleSettings(Settings):
 
 def _summary(spindles: EventStore, search: Search) -> str:
     seconds = search.seconds
-    if not seconds.any():
-        return "None of the signal was good enough to be searched."
     channels = int(np.count_nonzero(seconds))
     where = f"in {counted(channels, 'channel')}"
     where += search.during or ", whatever the stage"

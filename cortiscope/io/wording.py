@@ -164,6 +164,12 @@ def number(value: float, unit: str = "") -> str:
     return f"{value:{'z,.0f' if abs(value) >= 100 else 'z.3g'}} {unit}".strip()
 
 
+def round_up(value: float, steps: Sequence[float] = (1, 2, 5)) -> float:
+    """Return the next round number for a scale: one of the `steps` times a power of ten."""
+    power = math.floor(math.log10(value := value or 1.0))
+    return next(size for step in (*steps, 10, 20) if (size := float(f"{step}e{power}")) >= value)
+
+
 def unbroken(text: str) -> str:
     return text.replace(" ", "\N{NO-BREAK SPACE}")
 

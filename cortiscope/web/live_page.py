@@ -8,10 +8,10 @@ Method: Live page
 `--serve` prints its address, by default `http://127.0.0.1:8765/KEY/`. The key is random and new
 each time. Without it nothing is served, and whoever has it can see the signal.
 
-The page shows each predictor's state and probabilities with their last 120 windows, the electrodes
-that it repairs, the heat map if the model has BAFs, 8 s of the raw signal, each channel's
-[quality](methods.md#signal-quality) in the last second, and the incidents. With a protocol it adds
-the feedback, which `/KEY/participant` shows alone.
+For each predictor, the page shows its state, its last 120 windows, the electrodes that it repairs,
+the grave doubts on its card, and a heat map if it has BAFs. Below are 8 s of the raw signal, each
+channel's [quality](methods.md#signal-quality) in the last second, and the incidents. With a
+protocol it adds the feedback, which `/KEY/participant` shows alone.
 
 The delay runs from the newest sample's timestamp to its result. The window's length and the lag of
 its filters come on top, and are stated beneath each predictor. No state or reward is shown while
@@ -39,11 +39,11 @@ from starlette.routing import Route
 
 from cortiscope.io.colours import class_colours, equalised
 from cortiscope.io.recording import Recording
-from cortiscope.io.wording import capitalised, listed
+from cortiscope.io.wording import round_up
 from cortiscope.live.blocks import Block, Feedback, Marker, block_end
 from cortiscope.live.runner import Runner, WindowResults
 from cortiscope.live.session import Incidents, Listener, Update
-from cortiscope.predictor.summary import doubt_of_score
+from cortiscope.predictor.summary import doubts_on_card
 from cortiscope.predictor.tables import Row
 from cortiscope.web.static_files import static_routes
 from features.arrays import Array
@@ -77,7 +77,8 @@ class _RawTraces:
         self._ring = np.full((len(order), length // self._step * self._step), np.nan, np.float32)
         self._end = 0
         self._lock = threading.Lock()
-        self._checked: tuple[int, list[str] | None] = 0, None
+        self._checked_at = 0
+        self._qualities: list[str] | None = None
 
     def add(self, block: Block) -> None:
         first = round(block.onset * self._sfreq)
@@ -126,12 +127,13 @@ class _RawTraces:
     def qualities(self) -> list[str] | None:
         """Check the last second of each channel as a window would be checked."""
         count = min(round(_QUALITY_SECONDS * self._sfreq) + 1, self._ring.shape[1])
-        on_end, (checked_at, _) = self._end, self._checked
-        if on_end >= count and on_end - checked_at > count / 2:
+        end = self._end
+        if end >= count and end - self._checked_at > count / 2:
             units = [channel.unit for channel in self._channels]
             faults = channel_faults(self._last(slice(None), count, 1), self._sfreq, units)
-            self._checked = on_end, [VERDICT_NAMES[fault] for fault in faults]
-        return self._checked[1]
+            self._checked_at = end
+            self._qualities = [VERDICT_NAMES[fault] for fault in faults]
+        return self._qualities
 
     def _last(self, rows: slice, count: int, multiple: int) -> Array:
         with self._lock:
@@ -146,10 +148,7 @@ def _row_height(values: Array) -> float:
     """Return a round number that holds most of the signal."""
     sizes = [np.abs(row[np.isfinite(row)]) for row in values]
     spans = [2.5 * np.percentile(size, 95) for size in sizes if size.any()]
-    if not spans or not (span := float(np.median(spans))):
-        return 1.0
-    power = 10.0 ** np.floor(np.log10(span))
-    return float(next(step * power for step in (1, 2, 5, 10, 20) if step * power >= span))
+    return round_up(float(np.median(spans)) if spans else 1.0)
 
 
 class _Window(NamedTuple):
@@ -163,11 +162,10 @@ class _PredictionHistory:
     """A predictor's last windows: their states, and the heat map of their BAFs."""
 
     def __init__(self, runner: Runner) -> None:
-        self._name, self._predictor = runner.name, runner.predictor
-        self._windows, self._words = (
-            deque[_Window](maxlen=_WINDOWS_SHOWN),
-            deque[str](maxlen=_WORDS_SHOWN),
-        )
+        self._name = runner.name
+        self._predictor = runner.predictor
+        self._windows = deque[_Window](maxlen=_WINDOWS_SHOWN)
+        self._words = deque[str](maxlen=_WORDS_SHOWN)
         projection = runner.predictor.decoder.extractor_of(Projection)
         self._repairs = runner.repairs
         self._bands = projection.band_names if projection else []
@@ -191,19 +189,14 @@ class _PredictionHistory:
 
     def description(self) -> dict[str, Any]:
         predictor = self._predictor
-        caveats = ["Trained on simulated data"] if predictor.card.simulated else []
-        if doubt := doubt_of_score(predictor):
-            caveats.append(capitalised(doubt))
-        if predictor.card.confound_check.taints:
-            caveats.append(f"Trained with a confound: {predictor.card.confound_check.cell}")
-        if predictor.card.flags:
-            caveats.append(f"May rely on artefacts: {listed(predictor.card.flags)}")
-        elif not predictor.card.artefact_checks.any_made:
-            caveats.append("Not known to have been checked for artefacts")
+        doubts = doubts_on_card(predictor, "It")
+        caveats = [str(doubt) for doubt in doubts if doubt.gravity == "grave"]
+        if not (predictor.card.flags or predictor.card.artefact_checks.any_made):
+            caveats.append("It is not known to have been checked for artefacts.")
         if predictor.familiarity is None:
-            caveats.append("Does not check whether the signal is like its training data")
+            caveats.append("It does not check whether the signal is like its training data.")
         if not predictor.card.distinct:
-            caveats.append("Its states were cut from a continuum")
+            caveats.append("Its states were cut from a continuum.")
         shades = mpl.colormaps["inferno"](np.linspace(0, 1, _HEAT_SHADES), bytes=True)
         colours = class_colours(len(predictor.classes or predictor.targets))
         return {

@@ -12,7 +12,7 @@ _MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascrip
 
 
 def static_routes(pages: Mapping[str, str]) -> Iterator[Route]:
-    """Serve every script and style under its name, and `pages`, such as {"/": "viewer/index.html"}."""
+    """Serve every script and style under its name, and the files in `pages` by their addresses."""
     names = (file.relative_to(_FOLDER).as_posix() for file in _FOLDER.rglob("*"))
     assets = {f"/{name}": name for name in names if name.endswith((".css", ".js"))}
     for path, name in {**assets, **pages}.items():

@@ -9,7 +9,7 @@ from scipy import signal
 
 from cortiscope.io.channels import display_name
 from cortiscope.io.recording import Recording
-from cortiscope.io.wording import duration, elapsed, number
+from cortiscope.io.wording import duration, elapsed, number, round_up
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.reports.parts.drawing import CHANCE, UNUSABLE, shorten
 from cortiscope.reports.parts.figure_tables import tabulate
@@ -58,7 +58,7 @@ def spacings_of(recording: Recording, samples: Array) -> dict[str, float]:
         unit: max(_SDS_BETWEEN_TRACES * np.median(sds[units == unit]), sds[units == unit].max())
         for unit in dict.fromkeys(units.tolist())
     }
-    return {unit: _round_up(size) for unit, size in sizes.items()}
+    return {unit: round_up(size) for unit, size in sizes.items()}
 
 
 def draw_traces(
@@ -84,7 +84,7 @@ def draw_traces(
 def draw_scale_bar(axes: Axes, spacings: dict[str, float]) -> None:
     """Draw a second and the spacing of the lines, in the corner beneath the channels."""
     (start, stop), bottom = axes.get_xlim(), axes.get_ylim()[0] - 0.2
-    seconds = min(_round_up((stop - start) / 20), 1.0)
+    seconds = min(round_up((stop - start) / 20), 1.0)
     right = stop - 0.01 * (stop - start)
     axes.plot(
         [right - seconds, right, right], [bottom, bottom, bottom - 1], color=CHANCE, linewidth=1.5
@@ -92,9 +92,3 @@ def draw_scale_bar(axes: Axes, spacings: dict[str, float]) -> None:
     sizes = ", ".join(number(spacing, unit) for unit, spacing in spacings.items())
     text, left = f"{duration(seconds)}, {sizes}", right - seconds - 0.01 * (stop - start)
     axes.text(left, bottom, text, ha="right", va="bottom", size=8)
-
-
-def _round_up(size: float) -> float:
-    """Return the next of 1, 2, 5, 10, 20 and so on."""
-    decade = 10 ** np.floor(np.log10(size := size or 1.0))
-    return float(next(step * decade for step in (1, 2, 5, 10) if step * decade >= size))

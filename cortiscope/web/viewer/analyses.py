@@ -16,7 +16,7 @@ from cortiscope.io.recording import Recording, without_bad_marks
 from cortiscope.io.wording import listed
 from cortiscope.web.viewer.analysis import Analysis
 from cortiscope.web.viewer.endpoints import Call, get, post
-from cortiscope.web.viewer.kept import KeptAnalyses, analysis_of
+from cortiscope.web.viewer.kept import KeptAnalyses
 from cortiscope.web.viewer.reading import OPTION_TITLES, EventAnswers, asking_about_events
 from cortiscope.web.viewer.workspace import Opened, Workspace
 from features.errors import InputError, Note, collected_warnings, warn
@@ -110,7 +110,8 @@ def _predict(
     from cortiscope.web.viewer import predictor_questions as questions
     from cortiscope.web.viewer.predictors import PredictOptions, predict
 
-    predictor, values = load(file), call.values
+    predictor = load(file)
+    values = call.values
     names = {new: str(old) for new, old in _mapping(call, "rename").items() if old}
     use_bad_channels = values.get("useBadChannels")
     if values.get("matchChannels") and "rename" not in values:
@@ -141,7 +142,7 @@ def _predict(
         f"Calibrated on {listed(other.path.name for other in others)}": others,
         "With the channels that are marked bad": use_bad_channels,
         "With guesses for unfamiliar signal": options.guess,
-        f"Threshold: {options.threshold}": options.threshold,
+        f"Threshold: {options.threshold}": options.threshold is not None,
     }
     of_files = [note for one in (opened, *others) for note in one.warnings]
     return predict(
@@ -217,7 +218,7 @@ def _given_stages(workspace: Workspace, opened: Opened, call: Call) -> "GivenSta
         answers = EventAnswers.of(call, opened.options.get("encoding"))
         with asking_about_events(path):
             return GivenStages(hypnogram_for(path, recording, **answers._asdict()), path.name)
-    analysis = analysis_of(opened, source)
+    analysis = opened.analysis(source)
     if analysis.kind != "stages" or analysis.hypnogram is None:
         raise InputError(f"{analysis.title} gives no sleep stages. Choose another hypnogram.")
     if any(Note.of(note).gravity == "grave" for note in analysis.warnings):
@@ -239,7 +240,7 @@ def _remove(workspace: Workspace, call: Call) -> dict[str, Any]:
 
 
 def _download(workspace: Workspace, call: Call) -> Response:
-    analysis = analysis_of(workspace.opened(call.text("id")), call.text("analysis"))
+    analysis = workspace.opened(call.text("id")).analysis(call.text("analysis"))
     if (download := analysis.downloads.get(call.text("name"))) is None:
         raise InputError(f"{analysis.title} has no such file.")
     with _making_download:

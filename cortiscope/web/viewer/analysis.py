@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from cortiscope.io.recording import Recording
-from cortiscope.web.viewer.questions import page_text, page_warnings
-from features.errors import Note
+from cortiscope.web.viewer.questions import page_warnings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,13 +69,18 @@ class Analysis:
     id: str = field(default_factory=lambda: secrets.token_hex(4))
 
     @property
+    def window(self) -> float:
+        """The seconds of one of the `windows`, or 0 if it has none."""
+        windows = self.windows
+        return 0.0 if windows is None or windows.empty else float(windows["duration"].iloc[0])
+
+    @property
     def nbytes(self) -> int:
         tables = [self.events] if self.windows is None else [self.events, self.windows]
         return self.other_bytes + sum(int(table.memory_usage().sum()) for table in tables)
 
     def summary(self) -> dict[str, Any]:
         """Return what the page's store holds of it, which does not grow with the recording."""
-        windows = self.windows
         return {
             "id": self.id,
             "title": self.title,
@@ -85,11 +89,10 @@ class Analysis:
             "finding": self.finding,
             "explanation": self.explanation,
             "grounds": list(self.grounds),
-            "warnings": page_warnings(map(self._without_folder, self.warnings)),
+            "warnings": page_warnings(self.warnings, Path(self.recording.name).parent),
             "classes": list(self.classes),
             "targets": list(self.targets),
-            "window": None if windows is None else float(windows["duration"].iloc[0]),
-            "hop": self.predictor.pipeline.hop if self.predictor else None,
+            "window": self.window or None,
             "eventCount": len(self.events),
             "scoreName": self.score_name,
             "hasPredictor": self.predictor is not None,
@@ -100,6 +103,7 @@ class Analysis:
             ],
         }
 
-    def _without_folder(self, warning: str) -> Note:
-        path = self.recording.name
-        return Note.of(warning).reworded(page_text(warning).replace(path, Path(path).name))
+
+def target_columns(targets: Sequence[str], prefix: str) -> list[str]:
+    """Return the column `label` or `prediction`, or with several targets one for each."""
+    return [f"{prefix}_{name}" for name in targets] if len(targets) > 1 else [prefix]

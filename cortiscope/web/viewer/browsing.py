@@ -10,16 +10,11 @@ from cortiscope.io.formats.choice import FOLDER_HEADERS, TABLE_ENDINGS, recordin
 from cortiscope.web.viewer.folders import Folders
 from features.errors import check_choice
 
-EVENT_ENDINGS: tuple[str, ...] = (
+EVENT_ENDINGS = (
     *TABLE_ENDINGS,
-    ".edf",
-    ".bdf",
-    ".xml",
-    ".rml",
-    "-annot.fif",
-    ".npy",
+    *(".edf", ".bdf", ".xml", ".rml", "-annot.fif", ".npy"),
+    *(".csv_bi", ".tse", ".tse_bi", ".ids", ".hyp", ".annot", ".eannot"),
 )
-EVENT_ENDINGS += (".csv_bi", ".tse", ".tse_bi", ".ids", ".hyp", ".annot", ".eannot")
 _ENDINGS = {"recording": (), "predictor": (".zip",), "events": EVENT_ENDINGS}
 _EVENTS = re.compile(r"[_.-](events|hypnogram)\.\w+$", re.I)
 _MAX_LISTED = 300
@@ -43,7 +38,7 @@ def listing(folders: Folders, folder: Path, kind: str, search: str = "") -> dict
     found = [
         path
         for paths in (subfolders, set(files) - set(subfolders))
-        for path in sorted(paths, key=_natural_order)
+        for path in sorted(paths, key=natural_order)
         if search.casefold() in path.name.casefold()
     ]
     trail = [folder, *(parent for parent in folder.parents if folders.holds(parent))]
@@ -82,7 +77,7 @@ def _entry(folders: Folders, path: Path, kind: str) -> dict[str, Any]:
     return _place(path) | facts | {"bytes": None if is_header else status.st_size}
 
 
-def _natural_order(path: Path) -> list[str | int]:
+def natural_order(path: Path) -> list[str | int]:
     """Put night2 before night10."""
     parts = re.split("([0-9]+)", path.name.casefold())
     return [int(part) if index % 2 else part for index, part in enumerate(parts)]

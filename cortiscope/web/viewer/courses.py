@@ -7,7 +7,7 @@ import numpy as np
 
 from cortiscope.io.hypnograms import annotated_hypnogram, class_stages
 from cortiscope.io.recording import Recording
-from cortiscope.web.viewer.analysis import Analysis
+from cortiscope.web.viewer.analysis import Analysis, target_columns
 from features import quality
 from features.arrays import Array
 from features.sleep.hypnogram import REM, UNSCORED, WAKE, Hypnogram, in_order
@@ -61,7 +61,8 @@ def course(recording: Recording, analysis: Analysis | None, size: int) -> dict[s
     lanes |= _hypnograms(recording, analysis)
     if analysis is None or (table := analysis.windows) is None or table.empty:
         return lanes
-    onsets, window = table["onset"].to_numpy(float), float(table["duration"].iloc[0])
+    onsets = table["onset"].to_numpy(float)
+    window = analysis.window
     hops = np.diff(np.unique(onsets))
     hop = min(float(np.median(hops)), window) if len(hops) else window
     # A state lies at its window's middle, and a target at its end.
@@ -75,10 +76,6 @@ def course(recording: Recording, analysis: Analysis | None, size: int) -> dict[s
     elif analysis.hypnogram is None:
         lanes["classes"] = _classes(analysis, columns)
     return lanes
-
-
-def target_column(analysis: Analysis, target: str, column: str = "prediction") -> str:
-    return column if len(analysis.targets) == 1 else f"{column}_{target}"
 
 
 def _classes(analysis: Analysis, columns: Columns) -> list[dict[str, Any]]:
@@ -104,13 +101,17 @@ def _classes(analysis: Analysis, columns: Columns) -> list[dict[str, Any]]:
 
 
 def _targets(analysis: Analysis, columns: Columns) -> list[dict[str, Any]]:
-    table, predictor, lanes = analysis.windows, analysis.predictor, []
+    table, predictor = analysis.windows, analysis.predictor
     assert table is not None
     units = dict(zip(predictor.targets, predictor.target_units, strict=True)) if predictor else {}
-    for name in analysis.targets[:_MAX_TARGETS]:
-        values = table[target_column(analysis, name)].to_numpy(float)
-        if (column := target_column(analysis, name, "label")) in table:
-            true = columns.mean(table[column].to_numpy(float))
+    estimates, labels = (target_columns(analysis.targets, key) for key in ("prediction", "label"))
+    lanes = []
+    for name, estimate, label in zip(
+        analysis.targets[:_MAX_TARGETS], estimates, labels, strict=False
+    ):
+        values = table[estimate].to_numpy(float)
+        if label in table:
+            true = columns.mean(table[label].to_numpy(float))
         else:
             true = _recorded_target(analysis.recording, name, columns.size)
         lines = {"peak": columns.greatest(values), "trough": -columns.greatest(-values)}

@@ -24,13 +24,13 @@ class _Wording(NamedTuple):
     title: str
     purpose: str
     threshold_unit: str
-    score: str
+    score: str = "amplitude"
     """The column by which its events are ranked."""
     score_name: str = "Amplitude"
 
 
 WORDINGS = {
-    "spikes": _Wording("Spikes", "Interictal spikes with their slow waves.", "SDs", "amplitude"),
+    "spikes": _Wording("Spikes", "Interictal spikes with their slow waves.", "SDs"),
     "spindles": _Wording(
         "Sleep spindles", "In N2 and N3, if given a hypnogram.", "dB", "score", "Score (dB)"
     ),
@@ -38,19 +38,14 @@ WORDINGS = {
         "Ripples",
         "High-frequency oscillations, told from the ringing of spikes.",
         "times the background",
-        "amplitude",
     ),
     "oscillations": _Wording(
         "Oscillations",
         "Bursts of a rhythm that stands out from the background.",
         "SDs above the background",
-        "amplitude",
     ),
     "peaks": _Wording(
-        "Trains of peaks",
-        "Evenly spaced waves, found by their peaks.",
-        "noise floors",
-        "amplitude",
+        "Trains of peaks", "Evenly spaced waves, found by their peaks.", "noise floors"
     ),
 }
 
@@ -95,7 +90,8 @@ def run_detector(
     with collected_warnings() as notes:
         detection = detect(recording, settings, hypnogram)
     notes = [*dict.fromkeys([*of_files, *notes])]
-    wording, stem = WORDINGS[settings.kind], Path(recording.name).stem
+    wording = WORDINGS[settings.kind]
+    stem = Path(recording.name).stem
     events, other_bytes = _events(detection, wording.score)
     units = {channel.unit for channel in detection.signals.electrodes.channels}
     in_microvolts = wording.score == "amplitude" and units == {MICROVOLT}
@@ -120,7 +116,7 @@ def run_detector(
         warnings=notes,
         hypnogram=hypnogram,
         hypnogram_is_scored=bool(stages and stages.is_scored),
-        score_name=wording.score_name + f" ({MICROVOLT})" * in_microvolts,
+        score_name=f"{wording.score_name} ({MICROVOLT})" if in_microvolts else wording.score_name,
         settings=_in_words(detection, wording, stages.origin if stages else ""),
         other_bytes=other_bytes,
         downloads={

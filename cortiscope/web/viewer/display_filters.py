@@ -21,7 +21,7 @@ _NOTCH_SECONDS = 0.75
 _FFT_VALUES = 2**19
 
 
-class Filters(NamedTuple):
+class DisplayFilters(NamedTuple):
     """Cutoffs in Hz, at which the gain is -3 dB. 0 is off."""
 
     high_pass: float = 0.0
@@ -30,7 +30,7 @@ class Filters(NamedTuple):
 
 
 @lru_cache(8)
-def kernel(filters: Filters, sfreq: float) -> Array:
+def kernel(filters: DisplayFilters, sfreq: float) -> Array:
     """Return the symmetric impulse response, with the gains of Butterworth filters (12 dB/octave).
 
     A filter that lies above the Nyquist frequency is left out.
@@ -59,7 +59,9 @@ def kernel(filters: Filters, sfreq: float) -> Array:
     return np.asarray(taps + (gains[0] - taps.sum()) * window / window.sum())
 
 
-def filtered(samples: Array, filters: Filters, sfreq: float, lacking: tuple[int, int]) -> Array:
+def filtered(
+    samples: Array, filters: DisplayFilters, sfreq: float, lacking: tuple[int, int]
+) -> Array:
     """Filter (rows, samples), and return them without the kernel's margin at either end.
 
     `lacking` counts the samples of each margin that lie beyond a gap or an end of the recording.

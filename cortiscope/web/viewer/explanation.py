@@ -31,9 +31,8 @@ from cortiscope.predictor.unfamiliar import UnfamiliarCheck, describe
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.windower import Batch, window_batches
 from cortiscope.web.viewer import explanation_words as words
-from cortiscope.web.viewer.analysis import Analysis
-from cortiscope.web.viewer.courses import target_column
-from cortiscope.web.viewer.explanation_words import Comparison, Part
+from cortiscope.web.viewer.analysis import Analysis, target_columns
+from cortiscope.web.viewer.explanation_words import DonorComparison, Part
 from decoders.explain.one_window import WindowEffects, explain_window
 from decoders.inference import DecoderRun
 from decoders.windows import SlidingWindows
@@ -41,6 +40,7 @@ from features.arrays import Array, evenly
 from features.quality import UNFAMILIAR, is_usable
 
 _DONORS = (3, 8)
+"""The fewest and the most windows that lend their signal to the one that is explained."""
 _DONOR_VALUES = 2**18
 """Between those bounds, the donors hold about this many samples in all."""
 _FARTHEST_SHARE = 0.2
@@ -61,10 +61,10 @@ class Explainer:
         assert analysis.windows is not None
         self._analysis, self._table = analysis, analysis.windows
         self._onsets = self._table["onset"].to_numpy(float)
-        self._window = float(self._table["duration"].iloc[0])
+        self._window = analysis.window
         self._usable = is_usable(self._table["quality"])
         columns = [f"p_{name}" for name in analysis.classes]
-        columns += [target_column(analysis, name) for name in analysis.targets]
+        columns = columns or target_columns(analysis.targets, "prediction")
         self._outputs = self._table[columns].to_numpy(float)
 
     def describe(self, time: float, output: str = "") -> dict[str, Any]:
@@ -72,10 +72,12 @@ class Explainer:
 
         `output` is the class or target to explain: by default the predicted class, or the first.
         """
-        analysis, distances = self._analysis, np.abs(self._onsets + self._window / 2 - time)
+        analysis = self._analysis
+        distances = np.abs(self._onsets + self._window / 2 - time)
         if distances[row := int(distances.argmin())] > self._window:
             return {"window": None, "summary": words.no_window(analysis.held_out)}
-        names, cells = [*(analysis.classes or analysis.targets)], self._table.iloc[row]
+        names = [*(analysis.classes or analysis.targets)]
+        cells = self._table.iloc[row]
         answered = bool(np.isfinite(self._outputs[row]).all())
         predicted = cells["prediction"] if analysis.classes and answered else None
         output = output if output in names else predicted or names[0]
@@ -85,7 +87,7 @@ class Explainer:
             "prediction": predicted,
             "label": cells.get("label") if analysis.classes else None,
             "explained": output,
-            "outputs": [*zip(names, self._outputs[row].tolist(), strict=True)] * answered,
+            "outputs": [*zip(names, self._outputs[row].tolist(), strict=True)] if answered else [],
             "units": analysis.predictor.target_units if analysis.predictor else [],
         }
         if analysis.predictor is None:
@@ -102,7 +104,8 @@ class Explainer:
 
     def _explained(self, row: int, column: int, window: SlidingWindows) -> dict[str, Any]:
         analysis, predictor = self._analysis, self._predictor
-        pipeline, name = predictor.pipeline, (analysis.classes or analysis.targets)[column]
+        pipeline = predictor.pipeline
+        name = (analysis.classes or analysis.targets)[column]
         count = int(np.clip(_DONOR_VALUES // math.prod(window.shape), *_DONORS))
         rows, is_high, differ = self._donor_rows(row, column, count)
         batches = (batch for at in rows for batch in self._batches(self._onsets[at : at + 1]))
@@ -127,7 +130,7 @@ class Explainer:
             pipeline.reads_auxiliary,
         )
         least = _LEAST_SDS * np.nanstd(self._outputs[:, column])
-        comparison = Comparison(
+        comparison = DonorComparison(
             name,
             is_number=bool(analysis.targets),
             is_high=is_high,

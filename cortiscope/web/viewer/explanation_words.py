@@ -68,7 +68,7 @@ class Part(NamedTuple):
         }
 
 
-class Comparison(NamedTuple):
+class DonorComparison(NamedTuple):
     """Of one window with its donors, in one class's log odds or one target's estimate."""
 
     output: str
@@ -102,7 +102,7 @@ def band_parts(effects: Mapping[str, Array], pipeline: Pipeline) -> list[Part]:
     ]
 
 
-def summary(comparison: Comparison, channels: Sequence[Part], bands: Sequence[Part]) -> str:
+def summary(comparison: DonorComparison, channels: Sequence[Part], bands: Sequence[Part]) -> str:
     output, is_high = comparison.output, comparison.is_high
     if comparison.is_number:
         opening = f"What {'raises' if is_high else 'lowers'} the estimate of {output} here"
@@ -116,16 +116,18 @@ def summary(comparison: Comparison, channels: Sequence[Part], bands: Sequence[Pa
             "it was compared with."
         )
     (in_bands, is_narrow), (on, is_focal) = (_leading(comparison, one) for one in (bands, channels))
-    what = f"mostly in {in_bands}" if is_narrow else "in several bands"
-    where = f"mostly on {on}" if is_focal else "on several channels"
-    what += f" (led by {in_bands})" * bool(in_bands and not is_narrow)
-    where += f" (led by {on})" * bool(on and not is_focal)
+    what = f"mostly in {in_bands}" if is_narrow else _led("in several bands", in_bands)
+    where = f"mostly on {on}" if is_focal else _led("on several channels", on)
     return (
         f"{opening} lies {what}, and {where}." if len(channels) > 1 else f"{opening} lies {what}."
     )
 
 
-def _leading(comparison: Comparison, parts: Sequence[Part]) -> tuple[str, bool]:
+def _led(text: str, leaders: str) -> str:
+    return f"{text} (led by {leaders})" if leaders else text
+
+
+def _leading(comparison: DonorComparison, parts: Sequence[Part]) -> tuple[str, bool]:
     """Name the parts that did the most, and tell whether they did most of it."""
     ranked = sorted(parts, key=comparison.share, reverse=True)
     shares = np.array([max(comparison.share(part), 0) for part in ranked])
@@ -138,7 +140,7 @@ def _leading(comparison: Comparison, parts: Sequence[Part]) -> tuple[str, bool]:
     return joined([ranked[n].name for n in named]), bool(is_most)
 
 
-def artefact_cautions(comparison: Comparison, effects: Mapping[str, Array]) -> list[str]:
+def artefact_cautions(comparison: DonorComparison, effects: Mapping[str, Array]) -> list[str]:
     found = []
     for part in map(Part, effects, effects.values()) if comparison.is_clear else ():
         if part.is_steady and (share := comparison.share(part)) >= _ARTEFACT_SHARE:
@@ -179,15 +181,14 @@ def cautions(quality: str, batch: Batch | None, unfamiliar: str, answered: bool)
     return found
 
 
-def method(comparison: Comparison, predictor: Predictor) -> list[str]:
+def method(comparison: DonorComparison, predictor: Predictor) -> list[str]:
     """Say what was explained, and what that leaves out."""
     output, is_high, decoder = comparison.output, comparison.is_high, predictor.decoder
     if comparison.is_number:
         which = f"with {'low' if is_high else 'high'} estimates"
     elif comparison.differ:
-        which = (
-            f"that {'was' if comparison.donors == 1 else 'were'} {'not ' * is_high}given {output}"
-        )
+        verb = "was" if comparison.donors == 1 else "were"
+        which = f"that {verb} not given {output}" if is_high else f"that {verb} given {output}"
     else:
         which = f"in which {output} was {'least' if is_high else 'most'} likely"
     lines = [

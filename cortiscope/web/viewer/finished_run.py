@@ -13,7 +13,11 @@ from cortiscope.io.paths import user_path
 from cortiscope.io.tables import read_rows
 from cortiscope.io.wording import listed
 from cortiscope.io.yaml_files import unescaped, yaml_file
+from cortiscope.predictor import PREDICTOR
 from cortiscope.predictor.migrations import migrated_metrics
+from cortiscope.training.summary import METRICS, PREDICTIONS
+from cortiscope.web.viewer.analysis import target_columns
+from cortiscope.web.viewer.browsing import natural_order
 from features.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,8 +25,6 @@ if TYPE_CHECKING:
 
     from cortiscope.studies.listing import ListedRow, Reading
 
-# The modules that write these files import numba and Hydra, for which no trace may wait.
-_METRICS, _PREDICTIONS, _PREDICTOR = "metrics.json", "predictions.csv", "predictor.zip"
 _CONFIG = "config.yaml"
 _SWEEP = "sweep.json"
 _CHUNK_ROWS = 50_000
@@ -31,7 +33,7 @@ _RESTORE = "Restore it, or run it again."
 
 def is_run(path: Path) -> bool:
     """Tell the folder of a run or a sweep from a folder of recordings."""
-    return (path / _SWEEP).is_file() or (path / _METRICS).is_file()
+    return (path / _SWEEP).is_file() or (path / METRICS).is_file()
 
 
 class FinishedRun:
@@ -42,16 +44,16 @@ class FinishedRun:
             raise InputError(_which_job(folder))
         self.folder = folder
         try:
-            self.metrics = migrated_metrics(dict(json.loads((folder / _METRICS).read_bytes())))
+            self.metrics = migrated_metrics(dict(json.loads((folder / METRICS).read_bytes())))
         except (OSError, ValueError, TypeError) as error:
-            raise InputError(f"{folder / _METRICS} cannot be read. {_RESTORE}") from error
+            raise InputError(f"{folder / METRICS} cannot be read. {_RESTORE}") from error
         if "states" in self.metrics:
             raise InputError(
                 f"{folder} found its states without labels, so no window is wrong. To see them, "
                 f"view a recording with --predictor {folder}."
             )
-        if not (folder / _PREDICTIONS).is_file():
-            raise InputError(f"{folder} has no {_PREDICTIONS}, which holds its windows. {_RESTORE}")
+        if not (folder / PREDICTIONS).is_file():
+            raise InputError(f"{folder} has no {PREDICTIONS}, which holds its windows. {_RESTORE}")
         with yaml_file(folder / _CONFIG, "a run's settings", _RESTORE, verbatim=True) as loader:
             self._config = unescaped(loader.get_single_data())
             self._data: Mapping[str, Any] = dict(self._config["data"])
@@ -60,7 +62,7 @@ class FinishedRun:
         self.targets = [*map(str, targets or ())]
         self.classes = [] if self.targets else [*map(str, self.metrics.get("classes") or ())]
         if not (self.classes or self.targets):
-            raise InputError(f"{folder / _METRICS} names no classes and no targets. {_RESTORE}")
+            raise InputError(f"{folder / METRICS} names no classes and no targets. {_RESTORE}")
 
     @property
     def name(self) -> str:
@@ -82,7 +84,7 @@ class FinishedRun:
     def predictor_file(self) -> Path:
         """The one that was evaluated, or else the one refitted on all the data. It may be gone."""
         evaluated = self._config.get("predictor") if self.is_evaluation else None
-        return Path(str(evaluated)) if evaluated else self.folder / _PREDICTOR
+        return Path(str(evaluated)) if evaluated else self.folder / PREDICTOR
 
     @property
     def predictor_caveat(self) -> str:
@@ -93,7 +95,7 @@ class FinishedRun:
                 "included. It is not the held-out model that gave the outputs shown, and it may "
                 "answer otherwise."
             )
-        if self.predictor_file.stat().st_mtime > (self.folder / _METRICS).stat().st_mtime:
+        if self.predictor_file.stat().st_mtime > (self.folder / METRICS).stat().st_mtime:
             return (
                 f"This explains {self.predictor_file}, which was written after the run. It may not "
                 "be the predictor that gave the outputs shown."
@@ -110,15 +112,14 @@ class FinishedRun:
         names = {old: new for old, new in rename.items() if new}
         return Reading(encoding=self._data.get("encoding"), rename=names)
 
-    def columns(self, prefix: str) -> list[str]:
-        """Return the columns `label` or `prediction`, of which several targets have one each."""
-        return [f"{prefix}_{name}" for name in self.targets] if self.targets[1:] else [prefix]
-
     @cached_property
     def windows(self) -> "pd.DataFrame":
         """Those of `predictions.csv` that have a prediction. Of several repeats, the first."""
-        path = self.folder / _PREDICTIONS
-        outputs = [*self.columns("label"), *self.columns("prediction")]
+        path = self.folder / PREDICTIONS
+        outputs = [
+            *target_columns(self.targets, "label"),
+            *target_columns(self.targets, "prediction"),
+        ]
         texts = ["path", "subject", *(outputs if self.classes else ())]
         numbers = ["onset", "duration", *([f"p_{name}" for name in self.classes] or outputs)]
         try:
@@ -211,14 +212,10 @@ def _read_columns(path: Path, texts: Sequence[str], numbers: Sequence[str]) -> "
 
 
 def _which_job(folder: Path) -> str:
-    jobs = sorted((path.parent for path in folder.glob(f"*/{_PREDICTIONS}")), key=_by_number)
+    jobs = sorted((path.parent for path in folder.glob(f"*/{PREDICTIONS}")), key=natural_order)
     if not jobs:
         return f"{folder} is a sweep, and none of its jobs has finished. View one when it has."
     return (
         f"{folder} is a sweep. View one of its jobs ({listed((job.name for job in jobs), 12)}), as "
         f"in: cortiscope view {jobs[0]}. Its leaderboard.html ranks them."
     )
-
-
-def _by_number(job: Path) -> tuple[int, str]:
-    return len(job.name), job.name

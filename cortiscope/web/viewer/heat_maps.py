@@ -42,7 +42,7 @@ _OUTLIER_DECIBELS = 20.0
 _MAX_DECIBEL_RANGE = 50.0
 
 
-class Block(NamedTuple):
+class HeatMapPart(NamedTuple):
     """What a further stretch of the recording adds to a heat map."""
 
     times: Array
@@ -69,7 +69,7 @@ class HeatMap:
     """(rows, 2): the edges of each row in Hz, from the bottom up."""
     duration: float
     bins: FeatureBins
-    blocks: Iterator[Block]
+    blocks: Iterator[HeatMapPart]
     shade: Callable[[Array], Shading]
     """Takes the (columns, rows) that have values."""
 
@@ -184,7 +184,7 @@ def predictor_bafs(predictor: "Predictor", recording: Recording, channel: str = 
     step = min(_WINDOWS_AT_ONCE * pipeline.hop * picked.sfreq, _BLOCK_VALUES / len(picked.channels))
     bins = FeatureBins(recording.duration, pipeline.hop, COLUMNS)
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[HeatMapPart]:
         for segment in picked.source.segments:
             windower = sliding_windower(pipeline, montage)
             for first in range(segment.first, segment.stop, math.ceil(step)):
@@ -194,7 +194,7 @@ def predictor_bafs(predictor: "Predictor", recording: Recording, channel: str = 
                 values = np.empty((0, len(projection.nodes)))
                 if (usable := quality.is_usable(batch.quality)).any():
                     values = projection(member.read(batch.windows.subset(usable)))[:, rows].mean(1)
-                yield Block(middles[usable], values, middles[~usable], picked.time_of(first))
+                yield HeatMapPart(middles[usable], values, middles[~usable], picked.time_of(first))
 
     name = display_name(inputs[rows[0]]) if len(rows) == 1 else f"{len(rows)} channels"
     title = f"The predictor's BAFs of {name}, against their level in training"
@@ -239,7 +239,7 @@ def _of_segments(
     offsets = (np.arange(count) - (count - 1) / 2) * min(width / count, seconds) - seconds / 2
     bad = [(one.onset, one.duration) for one in recording.annotations if one.marks_bad_signal]
 
-    def blocks() -> Iterator[Block]:
+    def blocks() -> Iterator[HeatMapPart]:
         together = fitting // count if count * seconds >= width else 1
         for first in range(0, len(middles), together):
             times = middles[first : first + together]
@@ -249,7 +249,7 @@ def _of_segments(
             if (last := samples.shape[1] - length) >= 0:
                 starts = ((onsets - start) * sfreq).round().astype(int).clip(max=last)
                 segments = np.lib.stride_tricks.sliding_window_view(samples, length, 1)[:, starts]
-                yield Block(times, measure(segments), faulty, times[-1] + width / 2)
+                yield HeatMapPart(times, measure(segments), faulty, times[-1] + width / 2)
 
     bins = FeatureBins(width, width, 1)
     return HeatMap(title, unit, bands, duration, bins, blocks(), shade)
@@ -282,7 +282,7 @@ def _mean_of_known(values: Array, axis: int | tuple[int, ...]) -> Array:
 
 
 def _decibel_scale(decibels: Array) -> Shading:
-    """Columns that are far louder or fainter than most, as with loose electrodes, have no say."""
+    """Columns far louder or fainter than most, as with loose electrodes, do not set it."""
     levels = np.median(decibels, axis=1)
     usual = np.abs(levels - np.sort(levels)[len(levels) // 2]) < _OUTLIER_DECIBELS
     low, high = np.percentile(decibels[usual], [2, 99]).round().tolist()

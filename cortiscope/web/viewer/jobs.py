@@ -27,7 +27,9 @@ class Job:
     def __init__(
         self, title: str, function: Callable[[], Any], keep: Callable[[Any], Any] | None
     ) -> None:
-        self.id, self.title, self.state = secrets.token_hex(8), title, "running"
+        self.id = secrets.token_hex(8)
+        self.title = title
+        self.state = "running"
         self.ended = threading.Event()
         self._progress: tuple[str, float | None] = "", None
         self._outcome: dict[str, Any] = {}
@@ -99,7 +101,8 @@ class Jobs:
     def cancel_all(self) -> None:
         """Give the threads a moment to end, since one cut off in a library can crash the exit."""
         with self._lock:
-            jobs, deadline = list(self._jobs.values()), time.monotonic() + _STOP_SECONDS
+            jobs = list(self._jobs.values())
+        deadline = time.monotonic() + _STOP_SECONDS
         for job in jobs:
             job.cancel()
         for job in jobs:

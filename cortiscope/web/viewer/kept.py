@@ -44,7 +44,7 @@ class KeptAnalyses:
         return job
 
     def running(self, opened: Opened) -> list[Job]:
-        return [job for of, job in self._running if of is opened and job.state == "running"]
+        return [job for owner, job in self._running if owner is opened and job.state == "running"]
 
     def add(self, opened: Opened, analysis: Analysis) -> tuple[Analysis, list[str]]:
         """Return it with a title that is new to its recording, and the titles of those dropped."""
@@ -58,23 +58,19 @@ class KeptAnalyses:
             opened.analyses = opened.analyses | {analysis.id: analysis}
             dropped = []
             while len(self._kept) > 1 and self._is_full():
-                of, oldest = min(self._kept[:-1], key=lambda pair: not pair[1].held_out)
-                self.remove(of, oldest.id)
-                dropped += [f"{oldest.title} of {of.path.name}"] * (not oldest.held_out)
+                owner, oldest = min(self._kept[:-1], key=lambda pair: not pair[1].held_out)
+                self.remove(owner, oldest.id)
+                if not oldest.held_out:
+                    dropped.append(f"{oldest.title} of {owner.path.name}")
         return analysis, dropped
 
     def remove(self, opened: Opened, id: str) -> None:
         with self._lock:
-            self._kept = [(of, one) for of, one in self._kept if (of, one.id) != (opened, id)]
+            self._kept = [
+                (owner, one) for owner, one in self._kept if (owner, one.id) != (opened, id)
+            ]
             opened.analyses = {key: one for key, one in opened.analyses.items() if key != id}
 
     def _is_full(self) -> bool:
         size = sum(analysis.nbytes for _, analysis in self._kept)
         return len(self._kept) > MAX_KEPT or size > MAX_BYTES
-
-
-def analysis_of(opened: Opened, id: str) -> Analysis:
-    analysis: Analysis | None = opened.analyses.get(id)
-    if analysis is None:
-        raise InputError("This analysis is no longer kept. Run it again.")
-    return analysis

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.wording import counted, number, percent
+from cortiscope.web.viewer.analysis import target_columns
 from cortiscope.web.viewer.finished_run import FinishedRun
 
 _PER_TURN = 3
@@ -40,16 +41,15 @@ def class_mistakes(windows: pd.DataFrame, classes: Sequence[str]) -> pd.DataFram
         for column in ("label", "prediction")
     )
     # Where a probability rounds to 1, that of the true class still tells windows apart.
-    wrong = wrong.assign(probability=predicted, severity=predicted, relief=true)
+    wrong = wrong.assign(probability=predicted, severity=predicted, true_probability=true)
     return _worst_of_each_run(wrong, ["label", "prediction"])
 
 
 def number_mistakes(windows: pd.DataFrame, targets: Sequence[str]) -> pd.DataFrame:
     """Return a row for each run of touching windows whose estimates are far off in one direction,
     the furthest first. With several targets, a window has the `target` that is most SDs off."""
-    endings = [f"_{name}" for name in targets] if targets[1:] else [""]
     true, estimated = (
-        windows[[column + ending for ending in endings]].to_numpy(float)
+        windows[target_columns(targets, column)].to_numpy(float)
         for column in ("label", "prediction")
     )
     spreads = true.std(axis=0)
@@ -61,7 +61,7 @@ def number_mistakes(windows: pd.DataFrame, targets: Sequence[str]) -> pd.DataFra
         prediction=estimated[worst],
         too_high=estimated[worst] > true[worst],
         severity=sizes[worst],
-        relief=0.0,
+        true_probability=0.0,
     )
     limit = np.quantile(sizes[worst], _WRONG_QUANTILE)
     wrong = table[(table["severity"] >= limit) & (table["severity"] > 0)]
@@ -87,7 +87,9 @@ def _worst_of_each_run(wrong: pd.DataFrame, alike: Sequence[str]) -> pd.DataFram
         stop=onsets.transform("max") + wrong["duration"],
         windows=onsets.transform("size"),
     )
-    ranked = wrong.sort_values(["severity", "relief"], ascending=[False, True], kind="stable")
+    ranked = wrong.sort_values(
+        ["severity", "true_probability"], ascending=[False, True], kind="stable"
+    )
     return ranked.drop_duplicates("run").reset_index(drop=True)
 
 
@@ -134,9 +136,9 @@ def describe_errors(run: FinishedRun, windows: pd.DataFrame) -> str:
     if run.classes:
         wrong = int((windows["label"] != windows["prediction"]).sum())
         return f"Of {of_windows}, the model got {wrong:,} wrong ({percent(wrong / len(windows))})."
-    columns = zip(run.targets, run.columns("label"), run.columns("prediction"), strict=True)
+    labels, estimates = (target_columns(run.targets, key) for key in ("label", "prediction"))
     errors = [
         f"{name} by {number((windows[estimate] - windows[true]).abs().mean())}"
-        for name, true, estimate in columns
+        for name, true, estimate in zip(run.targets, labels, estimates, strict=True)
     ]
     return f"In {of_windows}, the model missed {', '.join(errors[:8])} on average."

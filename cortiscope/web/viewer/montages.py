@@ -24,6 +24,7 @@ from cortiscope.io.channels import (
     spelt_as_pair,
 )
 from cortiscope.io.recording import Channel, Recording
+from cortiscope.io.wording import round_up
 from features.errors import InputError
 
 _BODY = ("eog", "emg", "ecg")
@@ -47,7 +48,7 @@ _STANDARD_SENSITIVITY = {
     "Other": 70.0,
 }
 _SDS_IN_BAR = 4
-_STEPS = (1, 1.5, 2, 3, 5, 7, 10, 15)
+_STEPS = (1, 1.5, 2, 3, 5, 7)
 _FEWEST_TO_AVERAGE = 3
 
 
@@ -64,7 +65,7 @@ class Trace:
 
     @property
     def channels(self) -> tuple[int, ...]:
-        """Those whose faults are its own: a pair's two, but not all that go into an average."""
+        """The channels whose faults mark it: a pair's two, but not all that make an average."""
         return self.plus if len(self.minus) > 1 else self.plus + self.minus
 
 
@@ -118,7 +119,7 @@ def starting_sensitivities(recording: Recording) -> dict[str, float]:
         standard = _STANDARD_SENSITIVITY.get(scale, 0.0)
         fitted = _SDS_IN_BAR * float(np.median(live)) if len(live) else standard or 1.0
         is_near = standard / 10 <= fitted <= standard * 1.5
-        sensitivities[scale] = standard if is_near else _rounded_up(fitted)
+        sensitivities[scale] = standard if is_near else round_up(fitted, _STEPS)
     return sensitivities
 
 
@@ -228,8 +229,3 @@ def _reference(name: str) -> str:
     """Return the second electrode of a pair, or nothing for the amplifier's common reference."""
     pair = spelt_as_pair(name)
     return pair.partition("-")[2] if is_pair(pair) else ""
-
-
-def _rounded_up(value: float) -> float:
-    power = 10.0 ** np.floor(np.log10(value))
-    return next(float(f"{step * power:.2g}") for step in _STEPS if step * power >= value)

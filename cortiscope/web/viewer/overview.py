@@ -4,48 +4,29 @@ The page asks for a heat map again and again until it is whole, and each request
 further. So the work waits while pages are turned, and stops when no page shows the recording.
 """
 
-import threading
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from starlette.routing import Route
 
 from cortiscope.web.viewer import endpoints
 from cortiscope.web.viewer.analysis import Analysis
 from cortiscope.web.viewer.endpoints import Call
-from cortiscope.web.viewer.kept import analysis_of
-from cortiscope.web.viewer.workspace import Opened, Workspace
+from cortiscope.web.viewer.workspace import Opened, Workspace, keep_recent
 from features.errors import InputError, check_choice
 
 if TYPE_CHECKING:
     from cortiscope.web.viewer.heat_maps import HeatMap
-
-T = TypeVar("T")
 
 _FILL_SECONDS = 0.06
 _MAX_KEPT = 8
 _MAX_COLUMNS = 8000
 
 
-class _Recent:
-    """The heat maps and explainers that were last used, of whichever recordings."""
-
-    def __init__(self, _: Workspace) -> None:
-        self._kept: dict[object, Any] = {}
-        self._lock = threading.Lock()
-
-    def get(self, key: object, make: Callable[[], T]) -> T:
-        with self._lock:
-            value = self._kept.pop(key, None)
-        value = value or make()
-        with self._lock:
-            self._kept = dict([*self._kept.items(), (key, value)][-_MAX_KEPT:])
-        return value
-
-    def forget(self, key: object) -> None:
-        with self._lock:
-            self._kept.pop(key, None)
+def _recent(workspace: Workspace) -> dict[str, Any]:
+    """Make the store of the heat maps and explainers that were last used."""
+    return {}
 
 
 def routes(workspace: Workspace) -> list[Route]:
@@ -70,12 +51,13 @@ def _heat_map(workspace: Workspace, call: Call) -> dict[str, Any]:
         source, channels = analysis.id, predictor.pipeline.inputs
         make = partial(heat_maps.predictor_bafs, predictor, analysis.recording)
     channel = channel if channel in channels else ""
-    recent, key = workspace.part(_Recent), (source, kind, channel)
-    heat_map = recent.get(key, partial(make, channel))
+    recent = workspace.part(_recent)
+    key = f"{source} {kind} {channel}"
+    heat_map: HeatMap = keep_recent(recent, key, recent.get(key) or make(channel), _MAX_KEPT)
     try:
         heat_map.fill(_FILL_SECONDS)
     except Exception:
-        recent.forget(key)  # It would otherwise pass for whole.
+        recent.pop(key, None)  # It would otherwise pass for whole.
         raise
     return heat_map.describe() | {"channel": channel, "channels": channels}
 
@@ -91,12 +73,14 @@ def _explanation(workspace: Workspace, call: Call) -> dict[str, Any]:
     from cortiscope.web.viewer.explanation import Explainer
 
     _, analysis = _asked(workspace, call)
-    if analysis is None or analysis.windows is None or analysis.windows.empty:
+    if not (analysis and analysis.window):
         raise InputError("Only a predictor's windows can be explained. Run one first.")
-    explainer = workspace.part(_Recent).get(analysis.id, partial(Explainer, analysis))
+    recent = workspace.part(_recent)
+    explainer: Explainer = recent.get(analysis.id) or Explainer(analysis)
+    keep_recent(recent, analysis.id, explainer, _MAX_KEPT)
     return explainer.describe(call.number("time"), call.text("output", ""))
 
 
 def _asked(workspace: Workspace, call: Call) -> tuple[Opened, Analysis | None]:
-    opened, analysis = workspace.opened(call.text("id")), call.text("analysis", "")
-    return opened, analysis_of(opened, analysis) if analysis else None
+    opened = workspace.opened(call.text("id"))
+    return opened, opened.analysis(key) if (key := call.text("analysis", "")) else None

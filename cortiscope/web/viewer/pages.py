@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from cortiscope.io.recording import Recording, Segment
-from cortiscope.web.viewer.display_filters import Filters, filtered, kernel
+from cortiscope.web.viewer.display_filters import DisplayFilters, filtered, kernel
 from cortiscope.web.viewer.montages import Trace, scale_of
 from features.arrays import Array
+from features.spans import merged
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -54,7 +55,7 @@ def envelopes(
     traces: Sequence[Trace],
     page: Page,
     columns: int,
-    filters: Filters,
+    filters: DisplayFilters,
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Array:
     """Return (traces, 2, columns): the least and greatest of each trace in each column, or NaN.
@@ -151,14 +152,11 @@ def qualities(windows: "pd.DataFrame | None", page: Page) -> list[dict[str, Any]
         return []
     stops = windows.onset + windows.duration
     shown = windows[(stops > page.start) & (windows.onset < page.stop)]
-    stretches = []
-    for name, rows in shown[shown.quality != "ok"].groupby("quality", observed=True):
-        rows = rows.sort_values("onset")
-        onsets, ends = rows.onset.to_numpy(), (rows.onset + rows.duration).cummax().to_numpy()
-        breaks = np.flatnonzero(onsets[1:] > ends[:-1] + 1e-6)
-        pairs = zip(onsets[np.r_[0, breaks + 1]], ends[np.r_[breaks, -1]], strict=True)
-        stretches += [{"onset": float(a), "stop": float(b), "name": name} for a, b in pairs]
-    return stretches
+    return [
+        {"onset": onset, "stop": stop, "name": name}
+        for name, rows in shown[shown.quality != "ok"].groupby("quality", observed=True)
+        for onset, stop in merged(np.c_[rows.onset, rows.onset + rows.duration], 2e-6).tolist()
+    ]
 
 
 class _TraceReader:
@@ -173,7 +171,7 @@ class _TraceReader:
             for trace in traces
         ]
 
-    def filtered(self, segment: Segment, first: int, stop: int, filters: Filters) -> Array:
+    def filtered(self, segment: Segment, first: int, stop: int, filters: DisplayFilters) -> Array:
         sfreq = self.electrodes.sfreq
         margin = len(kernel(filters, sfreq)) // 2
         begin, end = max(first - margin, segment.first), min(stop + margin, segment.stop)
@@ -201,10 +199,10 @@ def _mean(chunk: Array, rows: tuple[int, ...]) -> Array | float:
     return np.ma.filled(np.ma.masked_invalid(members).mean(axis=0), np.nan)
 
 
-def _filters_for(scale: str, filters: Filters) -> Filters:
+def _filters_for(scale: str, filters: DisplayFilters) -> DisplayFilters:
     if scale == "EMG":
-        return Filters(filters.high_pass and _EMG_HIGH_PASS, 0.0, filters.notch)
-    return filters if scale else Filters()
+        return DisplayFilters(filters.high_pass and _EMG_HIGH_PASS, 0.0, filters.notch)
+    return filters if scale else DisplayFilters()
 
 
 def _grouped(

@@ -29,7 +29,7 @@ from cortiscope.web.viewer.channel_suggestions import (
     spare_channels,
     suggested_names,
 )
-from cortiscope.web.viewer.questions import Field, QuestionError
+from cortiscope.web.viewer.questions import FormField, QuestionError
 from cortiscope.web.viewer.reading import UNITS
 from features.errors import InputError
 
@@ -89,7 +89,9 @@ def rename_question(
     suggested = names or suggested_names(missing, spare)
     choices = [("", "None of them"), *((channel.name, channel.name) for channel in spare)]
     fields = [
-        Field(f"rename.{name}", name, "choice", suggested.get(name, ""), choices, required=False)
+        FormField(
+            f"rename.{name}", name, "choice", suggested.get(name, ""), choices, required=False
+        )
         for name in missing
     ]
     text = (
@@ -112,14 +114,14 @@ def calibration_question(
             f"recordings of the same person that together span the states ({states}) as in "
             "training. One state alone will not do"
         )
-    fields = [Field(f"calibrate.{path}", "This recording", "checkbox", True)]
+    fields = [FormField(f"calibrate.{path}", "This recording", "checkbox", True)]
     hint = "By its name, it is of the same person. Check that."
     fields += [
-        Field(f"calibrate.{other}", other.name, "checkbox", True, hint=hint)
+        FormField(f"calibrate.{other}", other.name, "checkbox", True, hint=hint)
         for other in filter(is_readable, _of_same_person(path))
     ]
     fields += [
-        Field(f"calibrateFiles.{number}", "Another recording", "recording", required=False)
+        FormField(f"calibrateFiles.{number}", "Another recording", "recording", required=False)
         for number in range(2)
     ]
     text = f"This predictor is first adjusted to the person. It needs {need}. No labels are needed."
@@ -154,14 +156,16 @@ def _bad_channel_question(predictor: Predictor, recording: Recording) -> Questio
         f"{_name(recording)} marks {bad} as bad, and the predictor cannot do without them. Look at "
         "their traces before you trust a result that rests on them."
     )
-    field = Field("useBadChannels", "Use them all the same", "checkbox", True)
+    field = FormField("useBadChannels", "Use them all the same", "checkbox", True)
     return QuestionError("Use channels that are marked bad?", text, [field])
 
 
 def _unit_question(recording: Recording, cause: str, unit: str) -> QuestionError:
-    choices = [*UNITS.items(), *[(unit, f"Multiply by {unit[1:]}")] * is_factor(unit)]
+    choices = [*UNITS.items()]
+    if is_factor(unit):
+        choices.append((unit, f"Multiply by {unit[1:]}"))
     hint = "With the suggested one, they are like the training data. The traces change too."
-    field = Field("trueUnit", "Unit of its numbers", "choice", unit, choices, hint)
+    field = FormField("trueUnit", "Unit of its numbers", "choice", unit, choices, hint)
     return QuestionError(f"Which unit is {_name(recording)} in?", cause, [field])
 
 

@@ -11,7 +11,7 @@ from features.errors import Advice, InputError, Note, warning_lines
 
 
 @dataclass(frozen=True)
-class Field:
+class FormField:
     """One thing to ask. Its answer comes back in the repeated request, under `name`."""
 
     name: str
@@ -28,7 +28,7 @@ class Field:
 class QuestionError(InputError):
     """Raised by a route or a job, to have the page ask for `fields` and try again."""
 
-    def __init__(self, title: str, message: str, fields: Sequence[Field]) -> None:
+    def __init__(self, title: str, message: str, fields: Sequence[FormField]) -> None:
         super().__init__(message)
         self.title, self.fields = title, fields
 

@@ -14,7 +14,7 @@ from cortiscope.io.formats.choice import TABLE_ENDINGS, may_hold_series
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording
 from cortiscope.web.viewer.endpoints import Call
-from cortiscope.web.viewer.questions import Field, QuestionError, advice_in, page_text
+from cortiscope.web.viewer.questions import FormField, QuestionError, advice_in, page_text
 from features.errors import Advice, InputError, diverted_warnings
 from features.mains import MAINS_HZ
 
@@ -117,20 +117,24 @@ def asking_about_events(path: Path) -> Iterator[None]:
         raise QuestionError(f"How is {path.name} to be read?", text, fields) from error
 
 
-def _event_fields(advice: Advice) -> list[Field]:
+def _event_fields(advice: Advice) -> list[FormField]:
     likely = next(iter(advice.choices), None)
-    offset = Field("offset", "Offset (s)", "number", hint="It is added to every time in the file.")
+    offset = FormField(
+        "offset", "Offset (s)", "number", hint="It is added to every time in the file."
+    )
     if advice.option == "offset":
         return [replace(offset, suggestion=likely)]
     if advice.option == "stage_seconds":
-        seconds = Field("stageSeconds", "Each stage lasts (s)", "number", likely)
+        seconds = FormField("stageSeconds", "Each stage lasts (s)", "number", likely)
         return [seconds, replace(offset, required=False)]
     if advice.option == "column" and advice.choices:
-        return [Field("column", "Scorer", "choice", likely, [*map(str, advice.choices)])]
+        return [FormField("column", "Scorer", "choice", likely, [*map(str, advice.choices)])]
     return [_field("encoding", likely, required=True)] if advice.option == "encoding" else []
 
 
-def reading_fields(path: Path, options: Mapping[str, Any], warnings: Iterable[str]) -> list[Field]:
+def reading_fields(
+    path: Path, options: Mapping[str, Any], warnings: Iterable[str]
+) -> list[FormField]:
     """Return the options that can be changed for an open recording, with their present values."""
     advised = {advice.option: advice.choices for advice in filter(None, map(advice_in, warnings))}
     applies = {
@@ -148,15 +152,17 @@ def reading_fields(path: Path, options: Mapping[str, Any], warnings: Iterable[st
 
 def _field(
     option: str, value: Any, choices: Iterable[Any] = (), hint: str = "", required: bool = False
-) -> Field:
+) -> FormField:
     if option == "sfreq":
-        return Field(option, "Sampling rate (Hz)", "number", value, hint=hint, required=required)
+        return FormField(
+            option, "Sampling rate (Hz)", "number", value, hint=hint, required=required
+        )
     if option == "series":
         kind: Any = "choice" if choices else "text"
-        return Field(option, "Signal", kind, value, list(choices), required=required)
+        return FormField(option, "Signal", kind, value, list(choices), required=required)
     labels = {"": "As the file states, or else µV"} | UNITS if option == "unit" else _ENCODINGS
     offered = [*labels.items(), *([(value, value)] if value and value not in labels else [])]
-    return Field(option, option.capitalize(), "choice", value, offered, required=required)
+    return FormField(option, option.capitalize(), "choice", value, offered, required=required)
 
 
 def _guess_rate(path: Path, options: Mapping[str, Any]) -> tuple[list[float], str]:

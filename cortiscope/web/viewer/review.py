@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from starlette.responses import Response
 from starlette.routing import Route
@@ -19,8 +19,8 @@ from cortiscope.web.viewer.reading import EventAnswers
 from cortiscope.web.viewer.review_events import (
     UNREVIEWED,
     Changes,
+    EventSource,
     ReviewEvent,
-    Source,
     labels_of,
     stage_labels,
     with_stages_apart,
@@ -45,10 +45,8 @@ from cortiscope.web.viewer.review_list import (
     file_proposals,
     listed_events,
 )
-from cortiscope.web.viewer.workspace import Opened, Workspace
+from cortiscope.web.viewer.workspace import Opened, Workspace, keep_recent
 from features.errors import InputError, check_choice, collected_warnings
-
-T = TypeVar("T")
 
 _MAX_KEPT = 4
 """Of the analyses' events, the files' events and the lists that tabs were sent."""
@@ -57,14 +55,14 @@ _USUAL_STAGES = ("W", "N1", "N2", "N3", "REM")
 
 
 @dataclass(frozen=True)
-class Listing:
+class ReviewList:
     """The list as one tab sees it."""
 
     events: dict[str, ReviewEvent]
     stages: set[str]
-    source: Source | None
+    source: EventSource | None
     """The analysis that is shown, or else the last one reviewed whose classes fit the file."""
-    sources: list[Source]
+    sources: list[EventSource]
     revision: int
     token: str
     """Differs whenever the list does."""
@@ -79,19 +77,20 @@ class Review:
         self.file = ReviewFile(opened.path, opened.recording)
         self._of_analyses: dict[str, Proposals] = {}
         self._of_files: dict[str, Proposals] = {}
-        self._sent: dict[str, Listing] = {}
+        self._sent: dict[str, ReviewList] = {}
 
     def read_events(self, path: Path, call: Call) -> dict[str, Any]:
         answers = EventAnswers.of(call, self.opened.options.get("encoding"))
         with collected_warnings() as notes:
             proposals = file_proposals(path, self.opened.recording, answers)
-        _keep(self._of_files, proposals.id, proposals)
+        keep_recent(self._of_files, proposals.id, proposals, _MAX_KEPT)
         warnings = [line["text"] for line in page_warnings(notes, path.parent)]
         return {"id": proposals.id, "name": path.name, "warnings": warnings}
 
     def sync(self, call: Call) -> Response:
         """Save the tab's `change`, if it sends one, and return how its list differs by now."""
-        proposals, tab = self._proposals(call), call.text("tab")
+        proposals = self._proposals(call)
+        tab = call.text("tab")
         outcome = {}
         if change := call.values.get("change"):
             try:
@@ -103,7 +102,7 @@ class Review:
         sent = self._sent.get(tab)
         sent = sent if sent and sent.token == call.text("token", "") else None
         listing = self._listing(proposals, sent)
-        _keep(self._sent, tab, listing)
+        keep_recent(self._sent, tab, listing, _MAX_KEPT)
         before, now = (sent.events if sent else {}), listing.events
         changed = [] if now is before else [e for k, e in now.items() if before.get(k) != e]
         source = listing.source
@@ -118,7 +117,7 @@ class Review:
             "stages": _stages_to_offer(listing),
             "file": str(self.file.path),
             "fingerprint": self.file.identity["fingerprint"],
-            "problem": listing.problem or self._why_unwritable(),
+            "problem": listing.problem or self._write_problem(),
             "cutShort": self.file.cut_short,
         }
         # No number here is NaN, and looking for one would take longer than all the rest.
@@ -145,7 +144,8 @@ class Review:
 
     def save_export(self, call: Call) -> dict[str, str]:
         """A file of events that is listed is never replaced, even if it is an earlier export."""
-        content, listed = self._export_bytes(call), [p.digest for p in self._of_files.values()]
+        content = self._export_bytes(call)
+        listed = [proposals.digest for proposals in self._of_files.values()]
         return {"path": str(self.file.save_export(self._export_paths(call), content, listed))}
 
     def _proposals(self, call: Call) -> list[Proposals]:
@@ -153,53 +153,58 @@ class Review:
         key = call.text("analysis", "")
         found = [self._of_analyses.get(key), self._of_files.get(call.text("events", ""))]
         if not found[0] and (analysis := self.opened.analyses.get(key)):
-            found[0] = _keep(self._of_analyses, key, analysis_proposals(analysis))
+            found[0] = keep_recent(self._of_analyses, key, analysis_proposals(analysis), _MAX_KEPT)
         return [each for each in found if each]
 
     def _save(self, change: Call, proposals: list[Proposals]) -> None:
         key = ChangeKey(change.text("tab"), int(change.number("serial")))
         if "reverts" in change.values:
             return self.file.revert(key, int(change.number("reverts")))
-        sources = [each.source for each in proposals if not each.digest]
+        sources = [each.source for each in proposals if not each.is_of_file]
         stages = stage_labels(set().union(*(each.labels for each in proposals)))
         self.file.change(key, _changes(change), int(change.number("seen")), sources, stages)
 
     def _listing(
         self,
         proposals: list[Proposals],
-        sent: Listing | None = None,
+        sent: ReviewList | None = None,
         unsaved: Changes | None = None,
-    ) -> Listing:
-        ids = "-".join(each.id for each in proposals)
+    ) -> ReviewList:
+        token = "-".join(each.id for each in proposals)
+        saved: dict[str, ReviewEvent] = {}
+        sources: list[EventSource] = []
+        revision = 0
+        problem = ""
         try:
             with self.file.current() as history:
-                token = f"{ids}-{self.file.checksum}"
+                token += f"-{self.file.checksum}"
                 if sent and sent.token == token:
                     return sent
-                saved, sources = dict(history.events), list(history.sources.values())
-                revision, problem = history.revision, ""
+                saved = dict(history.events)
+                sources = list(history.sources.values())
+                revision = history.revision
         except NotSavedError as error:
-            saved, sources, revision, token, problem = {}, [], 0, ids, str(error)
+            problem = str(error)
         labels = labels_of([*saved.values(), *filter(None, (unsaved or {}).values())], sources)
         stages = stage_labels(labels.union(*(each.labels for each in proposals)))
         apply_changes(saved, with_stages_apart(unsaved or {}, saved, stages))
-        shown = [each.source for each in proposals if not each.digest] or [
+        shown = [each.source for each in proposals if not each.is_of_file] or [
             source
             for source in sources
             if all(each.labels <= set(source.classes) for each in proposals)
         ]
         events = listed_events(saved, proposals, stages)
         source = shown[-1] if shown else None
-        return Listing(events, stages, source, sources, revision, token, problem)
+        return ReviewList(events, stages, source, sources, revision, token, problem)
 
-    def _why_unwritable(self) -> str:
+    def _write_problem(self) -> str:
         path = self.file.path
         place = path if path.exists() else path.parent
         if os.access(place, os.W_OK):
             return ""
         return f"{place} is read-only, or gone. Make it writable, or open a copy elsewhere."
 
-    def _export(self, call: Call) -> tuple[Listing, ExportChoice, list[ReviewEvent]]:
+    def _export(self, call: Call) -> tuple[ReviewList, ExportChoice, list[ReviewEvent]]:
         """The call's `unsaved` changes count too, so that a download can rescue them."""
         proposals = self._proposals(call)
         unsaved = _changes(Call({"events": call.values.get("unsaved", {})}))
@@ -227,11 +232,11 @@ class Review:
         """The hyphen keeps BIDS from taking either file for the recording's own."""
         check_choice("The format", ending := call.text("format"), ("tsv", "edf"))
         for number in count(1):
-            name = f"reviewed{f'-{number}' * (number > 1)}-events.{ending}"
-            yield name_beside(self.opened.path, self.opened.recording, name)
+            stem = f"reviewed-{number}" if number > 1 else "reviewed"
+            yield name_beside(self.opened.path, self.opened.recording, f"{stem}-events.{ending}")
 
 
-def _stages_to_offer(listing: Listing) -> dict[str, str | None]:
+def _stages_to_offer(listing: ReviewList) -> dict[str, str | None]:
     """Return the stage of each label. A scorer may need one that a file's hypnogram lacks."""
     stages = {label: named_stage(label) for label in sorted(listing.stages)}
     if {"N1", "N2"} & set(stages.values()) and not (listing.source and listing.source.classes):
@@ -251,15 +256,6 @@ def _changes(change: Call) -> Changes:
                 "which stand for no label."
             )
     return changes
-
-
-def _keep(kept: dict[str, T], key: str, value: T) -> T:
-    """Add a value, and forget those that were added longest ago."""
-    kept.pop(key, None)
-    kept[key] = value
-    for old in list(kept)[:-_MAX_KEPT]:
-        kept.pop(old, None)
-    return value
 
 
 def routes(workspace: Workspace) -> list[Route]:

@@ -76,7 +76,7 @@ Changes = dict[str, ReviewEvent | None]
 """By id. None takes a mark away, or makes any other event unreviewed again."""
 
 
-class Source(NamedTuple):
+class EventSource(NamedTuple):
     """What an export needs to know of an analysis, even after the viewer has been closed."""
 
     name: str
@@ -132,7 +132,7 @@ def with_stages_apart(
     return changes
 
 
-def labels_of(events: Iterable[ReviewEvent], sources: Iterable[Source] = ()) -> set[str]:
+def labels_of(events: Iterable[ReviewEvent], sources: Iterable[EventSource] = ()) -> set[str]:
     return {event.label for event in events}.union(*(source.classes for source in sources))
 
 

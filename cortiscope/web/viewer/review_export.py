@@ -42,8 +42,8 @@ from cortiscope.web.viewer.review_events import (
     MIN_SECONDS,
     REJECTED,
     UNREVIEWED,
+    EventSource,
     ReviewEvent,
-    Source,
     labels_of,
     parts_outside,
     stage_labels,
@@ -52,6 +52,7 @@ from cortiscope.web.viewer.review_events import (
 _INSTANT_SECONDS = 0.5
 """So much on each side of an event with no duration is kept out of the background."""
 _EDF_MARK = "cortiscope_review"
+"""In the header of an export, it keeps `detect --annotations` from replacing the file."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class ExportChoice:
 
 
 def suggested_choice(
-    events: Collection[ReviewEvent], source: Source | None, others: Iterable[Source] = ()
+    events: Collection[ReviewEvent], source: EventSource | None, others: Iterable[EventSource] = ()
 ) -> ExportChoice:
     """Choose what suits the analysis `source`. A predictor refuses labels that it lacks."""
     from decoders.episodes import background_of
@@ -79,11 +80,12 @@ def suggested_choice(
     if source:
         foreign = stage_labels(labels).union(*(other.classes for other in others))
         return ExportChoice(labels - foreign, source.background)
-    names = [*sorted(labels), "background"]
-    # By their names alone. A rejected cue or stage is no background.
-    named = background_of(names[:-1], [0] * len(labels)) if labels else None
-    if named is None:
+    # With no analysis, only a label that is named like a background is taken for one, since a
+    # rejected cue or stage is none.
+    names = sorted(labels)
+    if not names or background_of(names, [0] * len(names)) is None:
         return ExportChoice(labels)
+    names.append("background")
     return ExportChoice(labels, names[background_of(names, [0] * len(names)) or 0])
 
 
@@ -91,7 +93,7 @@ def export_rows(
     events: Collection[ReviewEvent],
     choice: ExportChoice,
     recording: Recording,
-    source: Source | None = None,
+    source: EventSource | None = None,
     predicted_background: Sequence[Span] = (),
 ) -> list[ReviewEvent]:
     """Return the rows of an export in order of time, each `accepted` or `unreviewed`."""
@@ -161,7 +163,7 @@ def export_bytes(rows: Sequence[ReviewEvent], path: Path, recording: Recording) 
     return csv_bytes(table, "\t", missing="n/a")
 
 
-def export_summary(rows: Sequence[ReviewEvent], source: Source | None) -> dict[str, Any]:
+def export_summary(rows: Sequence[ReviewEvent], source: EventSource | None) -> dict[str, Any]:
     """Return the rows and seconds of each label, and what would keep a model from using them."""
     durations = defaultdict(list)
     for row in rows:
@@ -175,7 +177,7 @@ def export_summary(rows: Sequence[ReviewEvent], source: Source | None) -> dict[s
                 "this file."
             )
         if missing := [name for name in source.classes if name not in durations]:
-            remedy = " Mark some, or tick a box above." * (source.background in missing)
+            remedy = " Mark some, or tick a box above." if source.background in missing else ""
             notes.append(
                 f"There is no {listed(missing, 4)}, and adapting needs every class.{remedy}"
             )
@@ -244,7 +246,7 @@ def _background_rows(
     events: Iterable[ReviewEvent],
     choice: ExportChoice,
     recording: Recording,
-    source: Source | None,
+    source: EventSource | None,
     predicted: Sequence[Span],
 ) -> list[ReviewEvent]:
     """Return the time that someone has called background, less that of any event in question."""

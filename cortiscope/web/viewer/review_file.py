@@ -44,8 +44,8 @@ from cortiscope.io.recording import Recording
 from cortiscope.io.system_errors import describe_system_error
 from cortiscope.web.viewer.review_events import (
     Changes,
+    EventSource,
     ReviewEvent,
-    Source,
     labels_of,
     stage_labels,
     with_stages_apart,
@@ -88,7 +88,7 @@ class History:
     """What the lines of a review's file add up to."""
 
     events: dict[str, ReviewEvent] = field(default_factory=dict)
-    sources: dict[str, Source] = field(default_factory=dict)
+    sources: dict[str, EventSource] = field(default_factory=dict)
     """The one that was reviewed last comes last."""
     exports: set[str] = field(default_factory=set)
     """The SHA-256 of each export that was saved. Only these may be replaced."""
@@ -110,7 +110,7 @@ class History:
         for name, fields in line.get("sources", {}).items():
             self.sources.pop(name, None)
             classes = tuple(map(str, fields["classes"]))
-            self.sources[name] = Source(
+            self.sources[name] = EventSource(
                 name, classes, str(fields["background"]), float(fields["window"])
             )
         key = ChangeKey(line["tab"], line["serial"])
@@ -192,7 +192,7 @@ class ReviewFile:
         key: ChangeKey,
         changes: Changes,
         seen: int,
-        sources: Collection[Source] = (),
+        sources: Collection[EventSource] = (),
         stages: Collection[str] = (),
     ) -> None:
         """Save the changes of a user who saw the revision `seen`, and `stages` among the labels."""
@@ -248,7 +248,10 @@ class ReviewFile:
             return path
 
     def _commit(
-        self, key: ChangeKey, planned: Callable[[History], Changes], sources: Iterable[Source] = ()
+        self,
+        key: ChangeKey,
+        planned: Callable[[History], Changes],
+        sources: Iterable[EventSource] = (),
     ) -> None:
         with self._locked() as history:
             if key in history.entries:
@@ -296,8 +299,10 @@ class ReviewFile:
             header = {"format": FORMAT, "version": VERSION, "recording": self.identity}
             write_atomically(self.path, _line(header) + line)
         else:
-            if self.cut_short or not self._read.endswith(b"\n"):
-                line = _CUT_SHORT * self.cut_short + b"\n" + line
+            if self.cut_short:
+                line = _CUT_SHORT + b"\n" + line
+            elif not self._read.endswith(b"\n"):
+                line = b"\n" + line
             with self.path.open("ab", buffering=0) as file:
                 size = file.tell()
                 try:
@@ -375,7 +380,10 @@ class ReviewFile:
 
 
 def _with_stages(
-    history: History, changes: Changes, sources: Iterable[Source] = (), stages: Collection[str] = ()
+    history: History,
+    changes: Changes,
+    sources: Iterable[EventSource] = (),
+    stages: Collection[str] = (),
 ) -> Changes:
     events = [*history.events.values(), *filter(None, changes.values())]
     labels = labels_of(events, [*history.sources.values(), *sources]).union(stages)

@@ -1,10 +1,12 @@
 """The list to review: the events of an analysis and of a file, with the saved verdicts on them."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,14 +17,18 @@ from cortiscope.io.wording import counted
 from cortiscope.web.viewer.analysis import Analysis
 from cortiscope.web.viewer.reading import EventAnswers, asking_about_events
 from cortiscope.web.viewer.review_events import (
+    EventSource,
     ReviewEvent,
-    Source,
     event_id,
     labels_of,
     parts_outside,
     stage_labels,
 )
+from features.arrays import Array
 from features.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from cortiscope.predictor.predictor import Predictor
 
 _USUAL_EPOCHS = (30.0, 20.0, 10.0, 5.0, 4.0, 2.0, 1.0)
 _DETECTORS_BACKGROUND = "background"
@@ -33,12 +39,16 @@ class Proposals:
     """The events of one analysis or file, before any verdict."""
 
     id: str
-    source: Source
+    source: EventSource
     events: dict[str, ReviewEvent]
     background: Sequence[Span] = ()
     """Where a predictor judged the signal, and found no episode."""
     digest: str = ""
     """The SHA-256 of the file that they come from."""
+
+    @property
+    def is_of_file(self) -> bool:
+        return bool(self.digest)
 
     @cached_property
     def labels(self) -> set[str]:
@@ -47,39 +57,56 @@ class Proposals:
 
 def analysis_proposals(analysis: Analysis) -> Proposals:
     """Sleep stages are listed epoch by epoch, as a scorer corrects them."""
+    table, predictor = analysis.events, analysis.predictor
+    events = list(map(Event, *(table[key].tolist() for key in ("onset", "duration", "label"))))
+    channels = table["channel"].tolist()
+    scores = table["score"].to_numpy(float)
+    background = _DETECTORS_BACKGROUND if analysis.kind == "detector" else ""
+    judged: list[Span] = []
+    if analysis.kind == "stages":
+        events = [part for event in events for part in _epochs(event, _reach(analysis))]
+        channels = [""] * len(events)
+        scores = _stage_probabilities(analysis, events)
+    elif predictor and predictor.has_background:
+        background, judged = _predicted_background(analysis, predictor, events)
+    source = EventSource(analysis.source, tuple(analysis.classes), background, analysis.window)
+    rounded = [score if math.isfinite(score) else None for score in scores.round(4).tolist()]
+    return Proposals(analysis.id, source, _by_id(source, events, channels, rounded), judged)
+
+
+def _reach(analysis: Analysis) -> float:
+    """Return the seconds that one window's answer stands for, which last until the next one."""
+    return max(analysis.window, analysis.predictor.pipeline.hop if analysis.predictor else 0.0)
+
+
+def _stage_probabilities(analysis: Analysis, epochs: Sequence[Event]) -> Array:
+    """Return the probability of each epoch's stage, in the last window to begin by its middle."""
+    windows = analysis.windows
+    assert windows is not None
+    middles = [onset + duration / 2 for onset, duration, _ in epochs]
+    rows = (np.searchsorted(windows["onset"], middles, "right") - 1).clip(0)
+    of_class = {name: windows[f"p_{name}"].to_numpy(float) for name in analysis.classes}
+    return np.array([of_class[epoch.label][row] for epoch, row in zip(epochs, rows, strict=True)])
+
+
+def _predicted_background(
+    analysis: Analysis, predictor: "Predictor", episodes: Sequence[Event]
+) -> tuple[str, list[Span]]:
+    """Return the class of the background, and the usable time in which no episode was found."""
     from features.quality import is_usable  # The first traces do not wait for numba.
 
-    table, windows, predictor = analysis.events, analysis.windows, analysis.predictor
-    rows = zip(*(table[key].tolist() for key in ("onset", "duration", "label")), strict=True)
-    events = list(map(Event._make, rows))
-    channels, scores = table["channel"].tolist(), table["score"].to_numpy(float)
-    window = float(windows["duration"].iloc[0]) if windows is not None and len(windows) else 0.0
-    background = _DETECTORS_BACKGROUND * (analysis.kind == "detector")
-    judged: list[Span] = []
-    if windows is not None and window and analysis.kind == "stages":
-        epoch = max(window, predictor.pipeline.hop if predictor else 0.0)
-        events = [part for event in events for part in _epochs(event, epoch)]
-        channels, scores = [""] * len(events), np.full(len(events), np.nan)
-        onsets = windows["onset"].to_numpy(float)
-        of_class = {name: windows.get(f"p_{name}") for name in analysis.classes}
-        for number, (onset, duration, label) in enumerate(events):
-            if (column := of_class.get(label)) is not None:
-                nearest = np.searchsorted(onsets, onset + duration / 2, "right") - 1
-                scores[number] = column.iat[max(nearest, 0)]
-    elif windows is not None and predictor and predictor.has_background:
-        episodic = predictor.episode_decision.labels
-        others = [name for label, name in enumerate(predictor.classes) if label not in episodic]
-        background = max(others, key=lambda name: predictor.card.windows.get(name, 0))
-        usable = windows[is_usable(windows["quality"])]
-        # A class that comes as no episodes, and is not the background, is nobody's verdict.
-        usable = usable[~usable["prediction"].isin(set(others) - {background})]
-        reach = max(window, predictor.pipeline.hop) + 1e-6
-        found = joined((onset, onset + duration) for onset, duration, _ in events)
-        for span in joined((onset, onset + reach) for onset in usable["onset"].tolist()):
-            judged += [] if analysis.held_out else uncovered(span, found)
-    source = Source(analysis.source, tuple(analysis.classes), background, window)
-    rounded = [score if np.isfinite(score) else None for score in scores.round(4).tolist()]
-    return Proposals(analysis.id, source, _by_id(source, events, channels, rounded), judged)
+    episodic = predictor.episode_decision.labels
+    others = [name for label, name in enumerate(predictor.classes) if label not in episodic]
+    background = max(others, key=lambda name: predictor.card.windows.get(name, 0))
+    if analysis.held_out or (windows := analysis.windows) is None:
+        return background, []
+    # The time of a class that is neither an episode nor the background is left out.
+    is_other = windows["prediction"].isin(set(others) - {background})
+    onsets = windows.loc[is_usable(windows["quality"]) & ~is_other, "onset"].tolist()
+    reach = _reach(analysis) + 1e-6
+    usable = joined((onset, onset + reach) for onset in onsets)
+    found = joined((onset, onset + duration) for onset, duration, _ in episodes)
+    return background, [part for span in usable for part in uncovered(span, found)]
 
 
 def file_proposals(path: Path, recording: Recording, answers: EventAnswers) -> Proposals:
@@ -107,7 +134,7 @@ def file_proposals(path: Path, recording: Recording, answers: EventAnswers) -> P
         parts = _epochs(event, epoch, recording.duration) if event.label in stages else [event]
         events += parts
         channels += [channel] * len(parts)
-    source = Source(name)
+    source = EventSource(name)
     by_id = _by_id(source, events, channels, [None] * len(events))
     digest = file_checksum(path)
     return Proposals(f"{name} {digest[:12]} {options}", source, by_id, digest=digest)
@@ -137,7 +164,10 @@ def listed_events(
 
 
 def _by_id(
-    source: Source, events: Iterable[Event], channels: Iterable[str], scores: Iterable[float | None]
+    source: EventSource,
+    events: Iterable[Event],
+    channels: Iterable[str],
+    scores: Iterable[float | None],
 ) -> dict[str, ReviewEvent]:
     by_id = {}
     for (onset, duration, label), channel, score in zip(events, channels, scores, strict=True):

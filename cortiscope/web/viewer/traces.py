@@ -43,7 +43,7 @@ from starlette.routing import Route
 from cortiscope.io.outputs import strict_json
 from cortiscope.io.recording import Recording
 from cortiscope.web.viewer import endpoints, montages, pages
-from cortiscope.web.viewer.display_filters import Filters
+from cortiscope.web.viewer.display_filters import DisplayFilters
 from cortiscope.web.viewer.endpoints import Call
 from cortiscope.web.viewer.workspace import Opened, Workspace
 from features.errors import InputError
@@ -83,7 +83,7 @@ def routes(workspace: Workspace) -> list[Route]:
         first = int(_within(call, "first", 0, np.inf, 0))
         count = int(_within(call, "count", 1, _MAX_ROWS, _MAX_ROWS))
         columns = int(_within(call, "columns", 1, _MAX_COLUMNS))
-        filters = Filters(*(_cutoff(call, name) for name in Filters._fields))
+        filters = DisplayFilters(*(_cutoff(call, name) for name in DisplayFilters._fields))
         rows = _traces(opened, call)[first : first + count]
         with superseding(f"traces {call.text('tab', str(id(call)))}") as checkpoint:
             values = pages.envelopes(opened.recording, rows, page, columns, filters, checkpoint)

@@ -36,6 +36,7 @@ from cortiscope.io.wording import listed, printable
 from cortiscope.web.viewer.browsing import EVENT_ENDINGS
 from cortiscope.web.viewer.endpoints import Call, error_response, json_response, post
 from cortiscope.web.viewer.folders import Folders
+from cortiscope.web.viewer.workspace import keep_recent
 from features.errors import InputError, diverted_warnings
 
 DROPPED = "cortiscope-dropped"
@@ -57,7 +58,8 @@ class Uploads:
     """A drop is announced first, so that it can be refused before any of it is sent."""
 
     def __init__(self, folders: Folders) -> None:
-        self._folders, self._home = folders, folders.roots[0] / DROPPED
+        self._folders = folders
+        self._home = folders.roots[0] / DROPPED
         self._announced: dict[str, Sizes] = {}
 
     def routes(self) -> list[Route]:
@@ -72,9 +74,7 @@ class Uploads:
         self._folders.check(self._home)
         if sum(sizes.values()) + _SPARE_BYTES > shutil.disk_usage(self._home.parent).free:
             raise InputError(f"{self._home.parent} has no room for a copy of this. {_BROWSE}")
-        for old in list(self._announced)[:-_MAX_ANNOUNCED]:
-            self._announced.pop(old, None)
-        self._announced[upload_id := secrets.token_hex(8)] = sizes
+        keep_recent(self._announced, upload_id := secrets.token_hex(8), sizes, _MAX_ANNOUNCED)
         return {"id": upload_id}
 
     async def _receive(self, request: Request) -> Response:
@@ -205,8 +205,7 @@ def _holds_signals(path: Path) -> bool:
     if path.name.lower().endswith(TABLE_ENDINGS):
         return holds_signals(path)
     if path.suffix.lower() in (".edf", ".bdf"):
-        with suppress(
-            ValueError, IndexError, ArithmeticError
-        ):  # Opening it will say what is wrong.
+        # Opening a damaged file will say what is wrong with it.
+        with suppress(ValueError, IndexError, ArithmeticError):
             return bool(read_header(path).signals)
     return True

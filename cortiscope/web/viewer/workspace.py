@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from cortiscope.io.formats.choice import FOLDER_HEADERS, main_file
 from cortiscope.io.recording import Recording
+from cortiscope.web.viewer.analysis import Analysis
 from cortiscope.web.viewer.folders import Folders
 from cortiscope.web.viewer.jobs import Jobs
 from cortiscope.web.viewer.questions import page_warnings
@@ -32,6 +33,15 @@ class Launch:
     library: str | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
     """The keywords of `cortiscope.read`, for `recording`."""
+
+
+def keep_recent(kept: dict[str, T], key: str, value: T, most: int) -> T:
+    """Add a value, and forget those that were added longest ago. Threads may share `kept`."""
+    kept.pop(key, None)
+    kept[key] = value
+    for old in list(kept)[:-most]:
+        kept.pop(old, None)
+    return value
 
 
 class _Parts:
@@ -64,8 +74,13 @@ class Opened(_Parts):
         super().__init__()
         self.id, self.path, self.options, self.recording = id, path, options, recording
         self.warnings = warnings
-        self.analyses: dict[str, Any] = {}
-        """Each finished `Analysis`, by its id."""
+        self.analyses: dict[str, Analysis] = {}
+        """The finished ones, by id."""
+
+    def analysis(self, id: str) -> Analysis:
+        if (analysis := self.analyses.get(id)) is None:
+            raise InputError("This analysis is no longer kept. Run it again.")
+        return analysis
 
     def describe(self) -> dict[str, Any]:
         """Return `state.recording` of the page."""
@@ -95,7 +110,8 @@ class Workspace(_Parts):
         """`folder` is the one that the viewer was started in."""
         super().__init__()
         self.launch = launch = launch or Launch()
-        self.folders, self.jobs = Folders([folder]), Jobs()
+        self.folders = Folders([folder])
+        self.jobs = Jobs()
         for path in filter(None, (launch.browse, launch.recording, launch.run, launch.events)):
             self.folders.allow(path)
         self._opened: dict[str, Opened] = {}

@@ -113,6 +113,17 @@ def test_the_state_is_served_whatever_page_of_channels_is_asked_for(live):
         assert server.key not in text
 
 
+def test_a_predictor_that_scored_at_chance_is_not_shown_without_that(rng):
+    predictor = cortiscope.load(FIXTURES / "logistic.zip")
+    predictor = replace(predictor, card=replace(predictor.card, verdict="not above chance"))
+    recording = from_array("a", eeg(rng, 4, 200), 200, ["Fp1", "Fz", "O1", "O2"])
+
+    page = LivePage(recording, [Runner("a", predictor, recording)], Incidents())
+
+    (shown,) = page.description()["predictors"]
+    assert "did not score clearly above chance" in " ".join(shown["caveats"])
+
+
 def test_no_reward_is_shown_once_the_work_hangs(live, monkeypatch):
     page = live.page
     assert page.feedback()["feedback"]["rewarded"]

@@ -12,13 +12,13 @@ from scipy import signal
 from cortiscope.io.recording import Channel, Segment
 from cortiscope.io.samples import from_array, lazy_recording
 from cortiscope.web.viewer import pages
-from cortiscope.web.viewer.display_filters import Filters, kernel
+from cortiscope.web.viewer.display_filters import DisplayFilters, kernel
 from cortiscope.web.viewer.montages import display_montages, side_of, starting_sensitivities
 from cortiscope.web.viewer.pages import Page
 
 SFREQ = 256
 TEN_TWENTY = "Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T3 T4 T5 T6 Fz Cz Pz".split()  # noqa: SIM905
-USUAL = Filters(0.5, 70, 50)
+USUAL = DisplayFilters(0.5, 70, 50)
 
 
 def recorded(samples, names=None, types=()):
@@ -34,7 +34,7 @@ def with_gap(samples, first, seconds):
 def shown(recording, start, seconds, columns, filters=None, montage="recorded"):
     traces = display_montages(recording)[montage].traces
     page = Page(start, seconds)
-    values = pages.envelopes(recording, traces, page, columns, filters or Filters())
+    values = pages.envelopes(recording, traces, page, columns, filters or DisplayFilters())
     return values[:, 0], values[:, 1]
 
 
@@ -94,7 +94,11 @@ def test_a_page_reads_only_its_channels_and_its_margins_in_bounded_memory():
 
 @pytest.mark.parametrize(
     ("filters", "order", "kind"),
-    [(Filters(0.5), 2, "high"), (Filters(80), 8, "high"), (Filters(0, 35), 2, "low")],
+    [
+        (DisplayFilters(0.5), 2, "high"),
+        (DisplayFilters(80), 8, "high"),
+        (DisplayFilters(0, 35), 2, "low"),
+    ],
 )
 def test_the_filters_have_a_butterworths_gain_and_no_delay(filters, order, kind):
     taps, frequencies = kernel(filters, 2000), np.geomspace(0.05, 500, 60)

@@ -12,7 +12,7 @@ import cortiscope
 from cortiscope.io.events import read_channel_events
 from cortiscope.studies.drafting import draft_manifest
 from cortiscope.studies.listing import list_study
-from cortiscope.web.viewer.review_events import Found, Source
+from cortiscope.web.viewer.review_events import EventSource, Found
 from cortiscope.web.viewer.review_export import (
     ExportChoice,
     export_bytes,
@@ -23,7 +23,7 @@ from tests.helpers import eeg, metrics_of, tone, write_edf, write_events, write_
 from tests.review_helpers import Tab, mark, spans, write_seizures
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "format-2"
-WARD = Source("ward", ("interictal", "seizure"), "interictal", 2.0)
+WARD = EventSource("ward", ("interictal", "seizure"), "interictal", 2.0)
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +69,7 @@ def test_background_is_only_what_someone_has_called_so(recording, choice, backgr
 
 
 def test_no_time_has_two_classes_and_none_has_one_that_was_only_rejected(recording, rng):
-    source = Source("ward", ("rest", "a", "b"), "rest", 1.0)
+    source = EventSource("ward", ("rest", "a", "b"), "rest", 1.0)
     for _ in range(100):
         labels, statuses = rng.choice(source.classes, 8), ["accepted", "rejected", "unreviewed"]
         events = [

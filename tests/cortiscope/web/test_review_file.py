@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import cortiscope
-from cortiscope.web.viewer.review_events import Found, Source
+from cortiscope.web.viewer.review_events import EventSource, Found
 from cortiscope.web.viewer.review_file import ChangeKey, ConflictError, NotSavedError, ReviewFile
 from tests.review_helpers import mark, spans, write_seizures
 
@@ -47,7 +47,7 @@ def test_the_first_version_opens_with_its_undone_and_unfinished_changes(tmp_path
     assert resized[1:] == (1.5, 4, "seizure", "", "accepted", "ward", 0.9, Found(2, 3, "seizure"))
     assert (rejected.span, rejected.status) == ((7, 9), "rejected")
     assert drawn[1:7] == (10, 0.5, "спайк", "O1", "accepted", "marks")
-    assert review.history.sources == {"ward": Source("ward", ("bckg", "seizure"), "bckg", 2)}
+    assert review.history.sources == {"ward": EventSource("ward", ("bckg", "seizure"), "bckg", 2)}
     assert len(review.history.exports) == 1
 
 

@@ -174,7 +174,9 @@ def test_the_tab_follows_the_page_and_a_click_on_the_traces(rng, page, serve, tm
     page.click("[data-tab=explanation]")
     page.wait_text("#explanation .summary", "speaks for open")
     page.state("[5, 12, 25].forEach((start) => setView({start}))")
-    page.wait_text("#explanation .summary", "speaks for closed here lies mostly in alpha, and mostly on O1")
+    page.wait_text(
+        "#explanation .summary", "speaks for closed here lies mostly in alpha, and mostly on O1"
+    )
     assert page.state("state.window.onset + state.window.duration / 2") == 30
     page.wait("document.querySelector('#traces').dataset.drawn === '25 10'")
     page.click("#traces", 0.75, 0.5)
