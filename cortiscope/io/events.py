@@ -51,7 +51,7 @@ def read_channel_events(
         label, _, linked = event.label.partition("@@")
         channel = linked if is_no_label(channel) else channel
         if channel and not (is_no_label(label) or sleep_stage(label)):
-            on_channels.append((event._replace(label=label.strip()), channel))
+            on_channels.append((Event(event.onset, event.duration, label.strip()), channel))
         else:
             whole.append(event)
     tidied = _tidied(whole, [""] * len(whole), request.epoch)

@@ -120,10 +120,9 @@ def table_of(
     mark = decimal_mark({cell for _, cells in body for cell in cells})
     lines = []
     for number, cells in body:
-        if (
-            column_names(cells[:1]) == columns[:1] and column_names(cells) == columns
-        ):  # the header again
-            continue
+        is_alike = cells[0][:1].isdigit() == header[0][:1].isdigit()  # It is quick to see.
+        if is_alike and column_names(cells[:1]) == columns[:1] and column_names(cells) == columns:
+            continue  # the header again
         fault = None
         if any(cells[len(columns) :]):
             fault = "It has more cells than the header. Quote the cells that hold a separator."

@@ -189,7 +189,7 @@ def _by_time_of_day(
 
 
 def _moved(events: Sequence[Event], offset: float) -> list[Event]:
-    return [event._replace(onset=event.onset + offset) for event in events]
+    return [Event(onset + offset, duration, label) for onset, duration, label in events]
 
 
 def _count_inside(events: Sequence[Event], recording: Recording) -> int:

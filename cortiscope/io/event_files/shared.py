@@ -59,6 +59,8 @@ def advise_column(cause: str, columns: Iterable[str]) -> Advice:
 
 def written_time(cell: str) -> re.Match[str] | None:
     """Match a time such as `22:30:00`, also with dots, as RemLogic and Polyman can write it."""
+    if cell.replace(".", "", 1).isdigit():  # Most are plain seconds, and patterns are slow.
+        return None
     return clock_match(_DOTTED_CLOCK.sub(r"\1:\2:\3", cell))
 
 

@@ -23,6 +23,7 @@ _MIN_SECONDS_APART = 0.04
 """Rows that mostly lie closer are the samples of a signal."""
 _MNE_ORIGIN = re.compile(r"orig_time\W+\d{4}-\d\d-\d\d[ T](\d\d:\d\d:\d\d(\.\d+)?)", re.A)
 _ELAPSED_DATE = re.compile(r"\d+ days?|1970-01-0\d")  # as pandas and MNE write times with no origin
+_SECONDS_SUFFIX = re.compile(r"(?<=\d) ?s(ec(onds?)?)?$")
 _EXPERT = re.compile(r"(expert|scorer|rater|annotator|reviewer)(_?(id|name))?")
 _DREAMS_MARKS = re.compile(r"^\[vis\d*_?([^/\]]+)", re.M | re.I)
 
@@ -285,7 +286,7 @@ class _TimeColumns:
             if int(match["m"]) > 59 or int(match["s"][:2].rstrip(".,:")) > 60:
                 raise InputError(f"{column} is {cell!r}, which is not a valid time. Correct it.")
             return float(clock.seconds([match[0]])[0])
-        value = parse_number(re.sub(r"(?<=\d) ?s(ec(onds?)?)?$", "", cell), column, line.decimal)
+        value = parse_number(_SECONDS_SUFFIX.sub("", cell), column, line.decimal)
         unit = unit or parse_title(column).unit
         if value is None or not unit.startswith("sample"):
             return value and value * (1.0 if ":" in unit else stated_scale(unit) or 1.0)

@@ -95,7 +95,6 @@ class Analysis:
             "window": self.window or None,
             "eventCount": len(self.events),
             "scoreName": self.score_name,
-            "hasPredictor": self.predictor is not None,
             "settings": list(self.settings),
             "heldOut": self.held_out,
             "downloads": [

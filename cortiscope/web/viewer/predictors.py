@@ -18,7 +18,6 @@ from cortiscope.reports.parts.card_section import card_rows
 from cortiscope.reports.prediction.passes import PredictorPass, passes_over
 from cortiscope.web.viewer.analysis import EVENT_COLUMNS, Analysis, Download, Kind
 from cortiscope.web.viewer.questions import page_warnings
-from features.quality import UNFAMILIAR
 
 _LEADING_ROWS = ("How well", "Population", "Channels", "Calibration", "Artefacts", "Confounds")
 """The rows of a card by which a clinician judges whether the predictor suits a recording."""
@@ -103,13 +102,12 @@ def _joined(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _episodes(one_pass: PredictorPass, classes: Sequence[str]) -> pd.DataFrame:
-    """Those in unfamiliar signal are kept and marked, since the finding asks for a look at them."""
+    """Those in unfamiliar signal are listed too, since the finding asks for a look at them."""
     if one_pass.found is None:
         return no_events()
     table = episode_table(one_pass.found.episodes, classes, guess=True)
     table = table.rename(columns={"trial_type": "label", "probability": "score"})
-    table = table.assign(channel="", unfamiliar=table["quality"] == UNFAMILIAR)
-    return table[[*EVENT_COLUMNS, "unfamiliar"]]
+    return table.assign(channel="")[EVENT_COLUMNS]
 
 
 def no_events() -> pd.DataFrame:

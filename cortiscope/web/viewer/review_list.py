@@ -1,7 +1,9 @@
 """The list to review: the events of an analysis and of a file, with the saved verdicts on them."""
 
+import gc
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -17,6 +19,7 @@ from cortiscope.io.wording import counted
 from cortiscope.web.viewer.analysis import Analysis
 from cortiscope.web.viewer.reading import EventAnswers, asking_about_events
 from cortiscope.web.viewer.review_events import (
+    UNREVIEWED,
     EventSource,
     ReviewEvent,
     event_id,
@@ -109,6 +112,19 @@ def _predicted_background(
     return background, [part for span in usable for part in uncovered(span, found)]
 
 
+@contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """A long file makes millions of objects, which the collector would scan again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_garbage_collection()
 def file_proposals(path: Path, recording: Recording, answers: EventAnswers) -> Proposals:
     """Read any file of events that a manifest takes."""
     name = path.name
@@ -173,7 +189,7 @@ def _by_id(
     for (onset, duration, label), channel, score in zip(events, channels, scores, strict=True):
         fields = round(onset, 6), round(duration, 6), label, channel
         key = event_id(*fields)
-        by_id[key] = ReviewEvent(key, *fields, source=source.name, score=score)
+        by_id[key] = ReviewEvent(key, *fields, UNREVIEWED, source.name, score)
     return by_id
 
 

@@ -102,7 +102,7 @@ def test_a_predictor_gives_what_predict_gives(serve, cli, predictor, path, optio
     assert shown["window"] == analysis.predictor.pipeline.window
     if kind != "numbers":
         episodes = pd.read_csv("episodes.tsv", sep="\t", dtype={"trial_type": str})
-        events = analysis.events[~analysis.events["unfamiliar"]]
+        events = analysis.events
         assert events["label"].tolist() == episodes["trial_type"].tolist()
         assert events["onset"].tolist() == pytest.approx(episodes["onset"].tolist())
 

@@ -168,7 +168,7 @@ function showCount() {
   const [all, rows] = [state.events.length, listed()];
   const inList = rows.length < all ? ` (${number(rows.filter(({ status }) => status === "unreviewed").length)} in this list)` : "";
   left.textContent = unreviewed ? `${number(unreviewed)} left to review${inList}` : all ? "All reviewed" : "Events";
-  tally.textContent = all ? `${number(accepted)} accepted, ${number(rejected)} rejected` : "";
+  tally.textContent = tally.title = all ? `${number(accepted)} accepted, ${number(rejected)} rejected` : "";
   Object.assign(progress, { max: all || 1, value: all - unreviewed, hidden: !all });
   empty.hidden = all > 0;
   for (const one of steps) one.disabled = !rows.length;

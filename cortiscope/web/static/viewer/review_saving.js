@@ -10,10 +10,22 @@ import { state, subscribe, update } from "./state.js";
 const POLL_MILLISECONDS = 1500;
 const MAX_UNDO = 1000;
 const SLICE = 20_000;
+const MAX_INSERTED = 50; // For more, sorting is quicker.
 const UNSAVED = "cortiscope.unsaved.";
 
 export const newId = () => crypto.randomUUID().replaceAll("-", "").slice(0, 16);
 export const byOnset = (a, b) => a.onset - b.onset || (a.id < b.id ? -1 : 1);
+
+// The place of an event in a sorted list, or where it would be.
+export function placeIn(list, event, compare) {
+  let [low, high] = [0, list.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (compare(list[middle], event) < 0) low = middle + 1;
+    else high = middle;
+  }
+  return low;
+}
 
 // A reloaded tab goes on with its undo history. A duplicated one inherits the storage, and must not.
 const isReload = performance.getEntriesByType("navigation")[0]?.type === "reload";
@@ -190,11 +202,14 @@ class Review {
     update({ saving, events: this.merged(state.events, () => true, byOnset) });
   }
 
-  // Brings a sorted list up to date with the last change. Sorting is quick if little is out of order.
+  // Brings a sorted list up to date with the last change.
   merged(list, keep, compare, changed = this.lastChanged) {
     if (!changed) return [...this.events.values()].filter(keep).sort(compare);
     const added = [...changed].map((id) => this.events.get(id)).filter((event) => event && keep(event));
-    return list.filter(({ id }) => !changed.has(id)).concat(added).sort(compare);
+    const merged = list.filter(({ id }) => !changed.has(id));
+    if (added.length > MAX_INSERTED) return merged.concat(added).sort(compare);
+    for (const event of added) merged.splice(placeIn(merged, event, compare), 0, event);
+    return merged;
   }
 }
 

@@ -2,7 +2,7 @@
 
 import { element } from "../common.js";
 import { minor, offer } from "./controls.js";
-import { byOnset, currentReview } from "./review_saving.js";
+import { byOnset, currentReview, placeIn } from "./review_saving.js";
 import { state, update } from "./state.js";
 import { timeLabel } from "./times.js";
 import { VERDICTS } from "./verdicts.js";
@@ -50,15 +50,7 @@ function compare(a, b) {
 }
 
 // The place of an event in the list, or where it would be if the filters let it through.
-export function placeOf(event) {
-  let [low, high] = [0, rows.length];
-  while (low < high) {
-    const middle = (low + high) >> 1;
-    if (compare(rows[middle], event) < 0) low = middle + 1;
-    else high = middle;
-  }
-  return low;
-}
+export const placeOf = (event) => placeIn(rows, event, compare);
 
 export function passes() {
   const wanted = Object.entries(filters).map(([key, { value }]) => [key, value]).filter(([, value]) => value);
