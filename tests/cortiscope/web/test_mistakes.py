@@ -244,7 +244,7 @@ def test_on_the_page_a_key_or_a_click_opens_a_mistake_at_its_window(serve, page,
     page.show(serve(run, run=run))
     page.wait_state("state.recording?.name === 'a.npy'")
     assert page.state("[state.view.start, state.window.onset]") == [28, 31]
-    assert "01 at 00:31 · 6 s wrong" in page.text("#mistakes [aria-selected=true]")
+    assert "01 at 00:31 · wrong for 6 s" in page.text("#mistakes [aria-selected=true]")
 
     page.press(".")
     page.wait_state("state.window.onset === 9 && state.analysis.title.endsWith('02')")
