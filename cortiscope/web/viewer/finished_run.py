@@ -47,7 +47,7 @@ class FinishedRun:
             self.metrics = migrated_metrics(dict(json.loads((folder / METRICS).read_bytes())))
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"{folder / METRICS} cannot be read. {_RESTORE}") from error
-        if "states" in self.metrics:
+        if "stability" in self.metrics:
             raise InputError(
                 f"{folder} found its states without labels, so no window is wrong. To see them, "
                 f"view a recording with --predictor {folder}."
