@@ -296,9 +296,8 @@ def test_on_the_page_a_predictor_asks_runs_and_is_kept_beside_a_detector(serve, 
     page.fill("[name=threshold]", "4")
     page.click("dialog footer .primary")
     page.wait_text("#analyse .settings", "Threshold: 4 dB")
-    page.wait_state("state.events.length")
     page.click("#analyse button", text="Review")
-    assert page.state("state.selected === state.events[0].id")
+    page.wait_state("state.events[0]?.label === 'spindle' && state.selected === state.events[0].id")
     page.drag("#traces", (0.2, 0.5), (0.3, 0.5))
     page.wait_state("state.events.some((one) => one.source === 'marks' && one.label === 'spindle')")
     page.press("z")  # The mark has its label, so the keys do not go into that field.

@@ -6,6 +6,7 @@ import { button, minor } from "./controls.js";
 import { say, warningList } from "./dialogs.js";
 import { onDrop, showRecording } from "./files.js";
 import { selectedEvent, step } from "./review_actions.js";
+import { currentReview } from "./review_saving.js";
 import { chooseAnalysis } from "./run_dialog.js";
 import { address, state, subscribe, update } from "./state.js";
 
@@ -33,8 +34,9 @@ function section(heading, lines, className = "") {
 
 function result(analysis) {
   const { kind, finding, explanation, warnings, grounds, settings, downloads, eventCount } = analysis;
-  const toEvents = () => {
+  const toEvents = async () => {
     update({ tab: "events" });
+    await currentReview().sync(); // The list may still be that of the analysis before.
     if (!selectedEvent()) step(1);
   };
   return element(
