@@ -89,6 +89,16 @@ def _uses_lsl(step):
     return bool({"--lsl", "--outlet"} & {*step.get("words", ())})
 
 
+def test_submitit_has_what_the_launcher_of_slurm_calls(follow, tmp_path):
+    """The manual's command for Slurm only lists its settings here, and so never reaches these."""
+    code = """
+import submitit
+with submitit.helpers.clean_env(["CUDA_VISIBLE_DEVICES"]):
+    submitit.AutoExecutor("logs", "local")
+"""
+    follow(tmp_path, [{"code": code}])
+
+
 def test_the_manual_shows_every_command_experiment_and_model():
     shown = [" ".join(step.get("words", ())) for page in PAGES for step in steps_of(page)]
 
