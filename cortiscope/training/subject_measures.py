@@ -25,7 +25,7 @@ from decoders.cleaning import Removal
 from decoders.decoder import Decoder
 from decoders.extractors import BandPowers
 from decoders.heads.tuning import UntunedHead
-from decoders.preprocessing import Pipeline, Sampling
+from decoders.preprocessing import FLAT_SHARE, Pipeline, Sampling
 from decoders.steps import usual_limit
 from decoders.windows import SlidingWindows
 from features.arrays import Array, Windows, evenly, parts
@@ -57,8 +57,6 @@ _SEARCHED_SECONDS = 10_000
 _FEWEST_SEARCHED_SECONDS = 160
 """Of all the channels of one subject in one state."""
 _MIN_SEARCHED = 4
-_FLAT_SHARE = 0.42
-"""Of a sampling rate, up to which the resampler and an amplifier's filter are flat."""
 _UNITS = {
     "rate": "events/min",
     "occupancy": "of the time",
@@ -164,7 +162,7 @@ class _WideBand(BandPowers):
     highest: float | None = None
 
     def sampling(self, native: float, scalp: bool) -> Sampling:
-        limit = min(max(usual_limit(scalp), self.highest or 0), _FLAT_SHARE * native)
+        limit = min(max(usual_limit(scalp), self.highest or 0), FLAT_SHARE * native)
         rate = float(2 ** np.ceil(np.log2(min(native, 5 * limit))))
         return Sampling(rate, limit, may_narrow=self.highest is None)
 

@@ -112,8 +112,8 @@ def _shifted_counts(
 
 
 @dataclass(frozen=True, eq=False)
-class Departure:
-    """Each array has an entry for each measure."""
+class CaseComparison:
+    """One person against a reference group. Each array has an entry for each measure."""
 
     expected: Array
     reach: Array
@@ -126,7 +126,7 @@ class Departure:
     """How many of the reference lie as far from the rest, each at their farthest measure."""
 
 
-def departure(values: Array, covariates: Array, grain: float = 0.0) -> Departure:
+def departure(values: Array, covariates: Array, grain: float = 0.0) -> CaseComparison:
     """Compare the first of (people, measures) with the rest, given (people, covariates).
 
     The test is Crawford and Howell's t, which allows for a small reference. Its correction is
@@ -151,7 +151,7 @@ def departure(values: Array, covariates: Array, grain: float = 0.0) -> Departure
     as_far = np.sum(farthest[:, None] >= t[0], axis=0)
     # Among fewer than 20, being the farthest of all is no rarer than 1 in 20: there Holm decides.
     by_rank = (as_far + (len(values) * LEVEL >= 1)) / len(values)
-    return Departure(
+    return CaseComparison(
         expected=values[0] - leads[0],
         reach=stats.t.isf(LEVEL / 2, freedom) * spread[0] / np.sqrt(spare[0]),
         z=leads[0] / spread[0],
