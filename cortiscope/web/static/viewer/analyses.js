@@ -159,9 +159,10 @@ subscribe("recording", async ({ recording }) => {
 
 subscribe("analysis", async ({ analysis }, changed) => {
   if (analysis) address.set("analysis", analysis.id);
-  draw();
+  // A new result is drawn only once it is in the list above it, or its buttons would move.
   const isNew = analysis && !kept.some(({ id }) => id === analysis.id);
   if (isNew && !changed.includes("recording")) await refresh(listing(), () => state.analysis?.id);
+  else draw();
 });
 
 find("#run").onclick = () => choose();
