@@ -83,7 +83,8 @@ class Search:
         signals = self.signals
         segments = signals.electrodes.source.segments if segments is None else segments
         search = _signal_search(signals, detector, segments)
-        for rows, part in track(search, "Detecting", search.count_parts()):
+        description = "Detecting" if counted else "Measuring the background"
+        for rows, part in track(search, description, search.count_parts()):
             if counted:
                 self._add(rows, part, detector.sfreq)
             yield rows, part

@@ -28,6 +28,7 @@ from cortiscope.reports.parts.drawing import (
     class_legend,
     draw_states,
     figure,
+    grid_figure,
     name_rows,
     shorten,
     time_unit,
@@ -82,7 +83,8 @@ def _agreement(predictor: Predictor, result: Agreements, caveat: str) -> list[Se
         "timing. A moment stands out if fewer than 5% of the shifts gave anything as striking at "
         "any moment; each label is tested by itself. Agreement shows that something happened to "
         "people at the same time, and not that it was the stimulus: settling down after the start, "
-        "or blinking at a cut, counts too. A state that all hold throughout counts for nothing."
+        "or blinking at a cut, counts too. A state that everyone is in throughout shows no "
+        "agreement."
     )
     return [*sections, Section("What can be concluded?", method)]
 
@@ -323,12 +325,10 @@ def _outputs_by_condition(result: ChangeResults, predictor: Predictor, caveat: s
     names = predictor.classes or predictor.targets
     points = result.bins.merged(result.bins.occasion, result.bins.x)
     shown = min(len(names), _MAX_PANELS)
-    across = min(shown, _PANELS_IN_A_ROW)
-    down = -(-shown // across)
-    fig = figure(0.6 + 2.4 * down, caveat)
+    fig, panels = grid_figure(shown, min(shown, _PANELS_IN_A_ROW), 2.4, 0.6, caveat)
     colours = class_colours(len(names))
-    for index, name in enumerate(names[:shown]):
-        axes, y = fig.add_subplot(down, across, index + 1), points.values[:, index]
+    for index, (axes, name) in enumerate(zip(panels, names, strict=False)):
+        y = points.values[:, index]
         (dots,) = axes.plot(
             points.x, y, "o", color=colours[index], alpha=0.7, clip_on=False, zorder=3
         )

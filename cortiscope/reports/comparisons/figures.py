@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -21,6 +20,7 @@ from cortiscope.reports.parts.drawing import (
     WIDTH,
     as_picture,
     figure,
+    grid_figure,
     log_axis,
     shorten,
 )
@@ -46,10 +46,8 @@ def score_figure(study: StudyScores, confirmed: Confirmation | None, caveat: str
     picture, places = figure(1.3 + 0.3 * len(rows), caveat), np.arange(len(rows))
     (model, baseline, low, high), first = np.transpose(rows), int(bool(confirmed))
     axes = picture.subplots()
-    heading, whole_names = (
-        score_heading(study.metric),
-        [*names[:first], *(e.model for e in entries)],
-    )
+    heading = score_heading(study.metric)
+    whole_names = [*names[:first], *(entry.model for entry in entries)]
     columns = {heading: model, "95% interval, low": low, "95% interval, high": high}
     tabulate(
         axes,
@@ -84,15 +82,12 @@ def forest_figure(panels: Mapping[str, Mapping[str, Pair]], unit: str, caveat: s
     names = list(dict.fromkeys(name for rows in panels.values() for name in rows))
     names.sort(key=lambda name: name == ALL)
     columns = min(len(panels), _COLUMNS)
-    height = -(-len(panels) // columns) * (0.9 + 0.24 * len(names)) + 0.5
-    picture = figure(height, caveat)
+    picture, grid = grid_figure(len(panels), columns, 0.9 + 0.24 * len(names), 0.5, caveat)
     # The interval of two or three people would flatten all the others.
     differences = [pair.difference for rows in panels.values() for pair in rows.values()]
     ends = [end for found in differences for end in found[: 3 if found.units > 3 else 1]]
     reach = 1.15 * np.nanmax(np.abs([0.05, *ends]))
-    for number, (axes, (title, rows)) in enumerate(
-        zip(_panels(picture, len(panels), columns), panels.items(), strict=True)
-    ):
+    for number, (axes, (title, rows)) in enumerate(zip(grid, panels.items(), strict=True)):
         for name, pair in rows.items():
             (value, low, high), place = pair.difference[:3], names.index(name)
             who = {"Study": [pair.study], "Model": pair.model, "Other": pair.other}
@@ -176,12 +171,10 @@ def setting_figure(
     study: StudyScores, settings: Mapping[str, Array], importances: Mapping[str, float], caveat: str
 ) -> Figure:
     keys, columns = list(importances or settings), min(len(settings), _COLUMNS)
-    picture = figure(2.6 * -(-len(keys) // columns), caveat)
+    picture, grid = grid_figure(len(keys), columns, 2.6, 0, caveat)
     scores = np.array([entry.score for entry in study.entries])
     tabulate(picture, {**{key: settings[key] for key in keys}, score_heading(study.metric): scores})
-    for number, (axes, key) in enumerate(
-        zip(_panels(picture, len(keys), columns), keys, strict=True)
-    ):
+    for number, (axes, key) in enumerate(zip(grid, keys, strict=True)):
         places = values = settings[key]
         if values.dtype.kind != "f":
             names, places = np.unique(values, return_inverse=True)
@@ -197,10 +190,6 @@ def setting_figure(
         axes.set_title(shorten(key, 28) + share)
         axes.set_ylabel("" if number % columns else score_heading(study.metric, study.scored_by))
     return picture
-
-
-def _panels(picture: Figure, count: int, columns: int) -> list[Axes]:
-    return [picture.add_subplot(-(-count // columns), columns, place + 1) for place in range(count)]
 
 
 def _short_labels(entries: Sequence[Entry], length: int = MAX_NAME_LENGTH) -> list[str]:

@@ -43,8 +43,8 @@ _COST = (
 )
 _METHOD = (
     "The person is the unit. Two models are compared within each person, with a permutation p that "
-    "is corrected for the number of pairs in the study. Across studies, each counts alike, however "
-    "many people it has."
+    "is corrected for the number of pairs in the study. Across studies, each study counts alike, "
+    "however many people it has."
 )
 _PROTOCOLS = {
     "subject": "on people whom the model was not trained on",

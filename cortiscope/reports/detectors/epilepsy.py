@@ -248,7 +248,7 @@ def _quiet_stretches(findings: EpilepsyFindings) -> list[Section]:
     text += (
         "These stretches do not affect the threshold for the rest of the channel."
         if by_level
-        else "These lower the threshold."
+        else "These stretches lower the threshold for the rest of the channel."
     )
     header = ["Channel", "Time (s)", "Of the usual amplitude", "Searched"]
     title = "Where did a channel's amplitude drop?"

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from cortiscope.detection.signals import Signals
 from cortiscope.io.colours import COLOURS
-from cortiscope.reports.parts.drawing import CHANCE, as_picture, figure, shorten
+from cortiscope.reports.parts.drawing import CHANCE, as_picture, grid_figure, shorten
 
 
 class Example(NamedTuple):
@@ -22,10 +22,8 @@ class Example(NamedTuple):
 @as_picture("Example events on the raw signal")
 def example_events(examples: Sequence[Example]) -> Figure:
     across = min(len(examples), 2)
-    down = -(-len(examples) // across)
-    fig = figure(0.3 + 1.75 * down)
-    for place, example in enumerate(examples):
-        axes = fig.add_subplot(down, across, place + 1)
+    fig, panels = grid_figure(len(examples), across, 1.75, 0.3)
+    for axes, example in zip(panels, examples, strict=True):
         times, (samples,) = example.signal.traces(*example.shown)
         axes.axvspan(*example.event, color=COLOURS[1], alpha=0.25, linewidth=0)
         axes.plot(times, samples, color=CHANCE, linewidth=0.7)
@@ -33,5 +31,5 @@ def example_events(examples: Sequence[Example]) -> Figure:
         axes.set(title=example.title, ylabel=unit, xlim=(times[0], times[-1]))
         axes.ticklabel_format(axis="x", useOffset=False)
         axes.locator_params(axis="x", nbins=5)
-        axes.set_xlabel("Time (s)" if place >= len(examples) - across else "")
+        axes.set_xlabel("Time (s)" if axes in panels[-across:] else "")
     return fig

@@ -19,6 +19,7 @@ from cortiscope.reports.parts.drawing import (
     MODEL,
     as_picture,
     figure,
+    grid_figure,
     log_axis,
     shorten,
 )
@@ -119,8 +120,8 @@ def _misses(scores: MarkScores) -> list[Section]:
         every_row = range(len(scores.detection.signals.names))
         traces.append(_trace(scores, start, end, rows or every_row, remark))
     text = (
-        "A mark that fits several channels is drawn on the one where it is largest. An event "
-        "beside it overlaps too little, or matches another mark."
+        "A mark that fits several channels is drawn on the one where it is largest. A detected "
+        "event beside it overlaps it too little, or matches another mark."
     )
     return _gallery("Which marks were missed?", text, traces, scores.counts.misses)
 
@@ -131,7 +132,9 @@ def _false_finds(scores: MarkScores) -> list[Section]:
         _trace(scores, events.times[index, 0], events.times[index, 1], [int(events.rows[index])])
         for index in false_finds[evenly(len(false_finds), _MAX_TRACES)]
     ]
-    text = "These match no mark, or overlap one too little. Experts overlook real events too."
+    text = (
+        "These events match no mark, or overlap one too little. Experts overlook real events too."
+    )
     return _gallery("Which are the false positives?", text, traces, len(false_finds))
 
 
@@ -201,10 +204,10 @@ def _scores_by_threshold(curve: Mapping[float, MatchCounts], used: float) -> Fig
 
 @as_picture("The signal around each error, with the marks and the events", "errors")
 def _traces(traces: Sequence[_Trace]) -> Figure:
-    down = -(-len(traces) // _ACROSS)
-    fig = figure(0.5 + 2.0 * down)
-    for place, (title, unit, times, raw, filtered, marks, events) in enumerate(traces):
-        axes = fig.add_subplot(down, _ACROSS, place + 1)
+    fig, panels = grid_figure(len(traces), _ACROSS, 2.0, 0.5)
+    for axes, (title, unit, times, raw, filtered, marks, events) in zip(
+        panels, traces, strict=True
+    ):
         for start, end in events:
             axes.axvspan(start, end, color=_EVENT, alpha=0.3, linewidth=6 * (start == end))
         for mark in marks:

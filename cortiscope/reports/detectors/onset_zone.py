@@ -54,7 +54,7 @@ def zone_sections(
             "is adjusted for its rows by Holm's method. Neighbouring channels share events, so the "
             "p-values are optimistic.",
             [_zone_curves(kinds, zone, true_ripples)],
-            ["Events", "Inside", "Outside", "Ratio", "p", "AUROC", "p"],
+            ["Events", "Inside", "Outside", "Ratio", "p of the ratio", "AUROC", "p of the AUROC"],
             rows,
         )
     ]

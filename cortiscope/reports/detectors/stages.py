@@ -41,15 +41,20 @@ def stage_sections(detection: Detection) -> list[Section]:
         text += f" The search was restricted to {joined(detection.stages)}."
     pictures = [_events_under_hypnogram(detection, hypnogram)]
     title = f"In which stages are the {nouns}?"
-    header = ["Channel", "Stage", "Minutes searched", nouns.capitalize(), "A minute"]
+    header = ["Channel", "Stage", "Minutes searched", nouns.capitalize(), "Events a minute"]
     if len(densities) <= _MAX_UNFOLDED_ROWS:
         return [Section(title, text, pictures, header, _rows(densities))]
-    pooled = densities.groupby("stage")[["events", "minutes"]].sum().loc[detection.seconds.columns]
-    pooled = pooled.assign(channel="All, summed", density=pooled["events"] / pooled["minutes"])
+    pooled = _pooled(detection).assign(channel="All, summed").rename_axis("stage").reset_index()
     return [
-        Section(title, text, pictures, header, _rows(pooled.rename_axis("stage").reset_index())),
+        Section(title, text, pictures, header, _rows(pooled)),
         Section("Each channel in each stage", header=header, rows=_rows(densities), folded=True),
     ]
+
+
+def _pooled(detection: Detection) -> pd.DataFrame:
+    """Return each stage's `events`, `minutes` and `density`, over all channels."""
+    sums = detection.densities.groupby("stage")[["events", "minutes"]].sum()
+    return sums.assign(density=sums["events"] / sums["minutes"]).loc[detection.seconds.columns]
 
 
 def _rows(densities: pd.DataFrame) -> list[list[str]]:
@@ -96,8 +101,7 @@ def _events_under_hypnogram(detection: Detection, hypnogram: Hypnogram) -> Figur
     bar.set_ticks([0, most])
 
     densities, stages = detection.densities, detection.seconds.columns
-    totals = densities.groupby("stage")[["events", "minutes"]].sum().loc[stages]
-    beside.barh(range(len(stages)), totals["events"] / totals["minutes"], 0.6, color=MODEL)
+    beside.barh(range(len(stages)), _pooled(detection)["density"], 0.6, color=MODEL)
     if len(names) > 1:
         places = stages.get_indexer(densities["stage"])
         beside.plot(densities["density"], places, ".", color=CHANCE, label="Each channel")

@@ -11,7 +11,7 @@ from cortiscope.detection.search import Search
 from cortiscope.detection.store import EventStore
 from cortiscope.io.colours import COLOURS
 from cortiscope.io.recording import Event
-from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, shorten
+from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, grid_figure, shorten
 from cortiscope.reports.parts.page import Section
 from features.arrays import Array
 
@@ -48,12 +48,10 @@ def stimulus_section(detection: Detection, stimuli: Sequence[Event]) -> Section:
 @as_picture("The rate at which events begin and end, around each kind of stimulus")
 def _stimulus_figure(events: EventStore, stimuli: dict[str, Array], search: Search) -> Figure:
     across = min(len(stimuli), 3)
-    down = -(-len(stimuli) // across)
-    fig = figure(0.7 + 2.3 * down)
+    fig, panels = grid_figure(len(stimuli), across, 2.3, 0.7)
     interval = np.median(np.diff(np.unique(np.concatenate([[0], *stimuli.values()]))))
     edges = np.clip(interval, 0.5, 4) * np.linspace(-0.5, 1, 19)
-    for place, (name, times) in enumerate(stimuli.items()):
-        axes = fig.add_subplot(down, across, place + 1)
+    for axes, (name, times) in zip(panels, stimuli.items(), strict=True):
         limits = times[:, np.newaxis] + edges
         watched = np.diff(search.seconds_before(limits)).sum(axis=(0, 1))
         for column, colour, style in (("onset", MODEL, "-"), ("offset", COLOURS[5], "--")):
@@ -76,6 +74,6 @@ def _stimulus_figure(events: EventStore, stimuli: dict[str, Array], search: Sear
             xlabel="Time from the stimulus (s)",
             ylim=(0, None),
         )
-        axes.set_ylabel("Events a minute per channel" if place % across == 0 else "")
+        axes.set_ylabel("Events a minute per channel" if axes in panels[::across] else "")
     fig.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return fig

@@ -236,13 +236,15 @@ def _episodes(predictor: Predictor) -> str:
         rule.labels, rule.thresholds, rule.min_durations, strict=True
     ):
         name = predictor.classes[label]
-        how = "the predicted class" if threshold is None else f"a threshold of {threshold:.6g}"
+        how = "is the predicted class"
+        if threshold is not None:
+            how = f"reaches a threshold of {threshold:.6g}"
         lasting = f" for {least:g} s" if least else ""
-        sentences.append(f"An episode of {name} takes {how}{lasting}.")
+        sentences.append(f"An episode begins where {name} {how}{lasting}.")
         sentences += _event_scores(card, name, "By event")
     sentences += _event_scores(card, ANY_CLASS_NAME, "For an episode of any class")
     if card.adaptation:
-        sentences.append("This was chosen before the predictor was adapted.")
+        sentences.append("This rule was chosen before the predictor was adapted.")
     return " ".join(sentences)
 
 
@@ -287,5 +289,5 @@ def _smoothing(predictor: Predictor) -> str:
     if predictor.smoother is None:
         return ""
     pairs = zip(predictor.classes, predictor.smoother.dwell, strict=True)
-    visits = joined(f"{seconds:,.0f} s of {name}" for name, seconds in pairs)
-    return f"By past windows alone. It expects visits of about {visits}"
+    visits = joined(f"{seconds:,.0f} s in {name}" for name, seconds in pairs)
+    return f"By past windows alone. It expects a person to stay for about {visits}"

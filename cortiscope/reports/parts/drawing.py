@@ -116,6 +116,15 @@ def figure(height: float, caveat: str = "", laid_out: bool = True) -> Figure:
     return fig
 
 
+def grid_figure(
+    count: int, columns: int, row_inches: float, other_inches: float, caveat: str = ""
+) -> tuple[Figure, list[Axes]]:
+    """Start a figure of `count` panels in rows. `other_inches` are for its legend and labels."""
+    rows = -(-count // columns)
+    fig = figure(rows * row_inches + other_inches, caveat)
+    return fig, [fig.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
 def shorten(name: str, limit: int = 24) -> str:
     """Fit a user's name on an axis, without the control characters that SVG forbids."""
     name = printable(name)
@@ -163,7 +172,7 @@ def draw_bafs(
     channels: Sequence[str],
     limit: float,
     names: int,
-    quantity: str = "Value",
+    quantity: str,
 ) -> Any:
     """Draw (channels, bands) values over frequency, and return what a colour bar needs.
 

@@ -85,6 +85,11 @@ _TERMS = {
         "The data is split into parts, the folds. Each is held out in turn, and predicted by a "
         "model that was trained on the others alone.",
     ),
+    "GEE": (
+        r"GEE",
+        "Generalised estimating equations: a regression whose interval takes the channel, and not "
+        "the single event, as the unit.",
+    ),
     "Kappa": (r"kappa", "Cohen's measure of agreement. 0 is chance, and 1 is perfect."),
     "LCMV, ReciPSIICOS": (
         r"LCMV|ReciPSIICOS",
@@ -112,6 +117,7 @@ _TERMS = {
         "A brief oscillation from about 80 to 250 Hz; a fast ripple lies above that. Both "
         "epileptic and healthy tissue make ripples.",
     ),
+    "RMS": (r"RMS", "The root mean square: the typical size of a signal, or of an error."),
     "SD": (r"SDs?", "Standard deviation."),
     "Sensitivity, specificity": (
         r"specificity",

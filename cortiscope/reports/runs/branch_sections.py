@@ -10,7 +10,15 @@ from matplotlib.figure import Figure
 from cortiscope.io.colours import COLOURS, class_colours
 from cortiscope.io.layouts import ChannelLayout
 from cortiscope.io.wording import counted, listed, score, score_name
-from cortiscope.reports.parts.drawing import BASELINE, FLAGGED, MODEL, as_picture, figure, shorten
+from cortiscope.reports.parts.drawing import (
+    BASELINE,
+    FLAGGED,
+    MODEL,
+    as_picture,
+    figure,
+    grid_figure,
+    shorten,
+)
 from cortiscope.reports.parts.figure_tables import name_panel, tabulate
 from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
 from cortiscope.reports.parts.page import Section
@@ -270,12 +278,9 @@ def _beside_shuffles(view: BranchView, recurrence: Sequence[list[float]]) -> Fig
 @as_picture("For each target, the map of the branch that matters most to it")
 def _target_maps(view: BranchView) -> Figure:
     branches, names = view.branches, view.classes[:_MAX_TARGETS]
-    columns = min(len(names), 5)
-    rows = -(-len(names) // columns)
-    fig = figure(2.5 * rows, view.caveat)
-    for target, name in enumerate(names):
+    fig, panels = grid_figure(len(names), min(len(names), 5), 2.5, 0, view.caveat)
+    for target, (axes, name) in enumerate(zip(panels, names, strict=True)):
         index = int(branches.by_target[:, target].argmax())
-        axes = fig.add_subplot(rows, columns, target + 1)
         pattern = view.comparable(branches.patterns.spatial[index])
         draw_map(axes, pattern, view.layout, named=True, quantity=view.quantity)
         about = f"Branch {index + 1}, {_band(branches.patterns, index)}"

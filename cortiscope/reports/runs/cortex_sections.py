@@ -57,7 +57,7 @@ def courses_section(space: SourceSpace, courses: list[str], caveat: str) -> Sect
     index = {place_name(position): source for source, position in enumerate(space.positions)}
     text = (
         f"The model reads {counted(len(courses), 'source time course')} in place of the channels. "
-        f"{_NAMES} The letters a to c are its orientations, the best seen first. "
+        f"{_NAMES} The letters a to c are its orientations, and the sensors see a best. "
         "The filters come from the head model alone. Each also passes its surroundings for some "
         f"centimetres, and artefacts. In the figure's order: {listed(places, len(places))}."
     )

@@ -18,6 +18,7 @@ from cortiscope.reports.parts.drawing import (
     as_picture,
     draw_bafs,
     figure,
+    grid_figure,
     shorten,
 )
 from cortiscope.reports.parts.figure_tables import name_panel, tabulate
@@ -212,9 +213,7 @@ def _pattern_maps(
     if len(classes) == 2:
         maps = [(1, f"Red is higher in {classes[1]}, and blue in {classes[0]}")]
     named, across = min(len(channels), _MAX_CHANNEL_NAMES), min(len(maps), 3)
-    down = -(-len(maps) // across)
-    fig = figure(0.7 + down * max(0.9 + 0.14 * named, 1.3), caveat)
-    panels = [fig.add_subplot(down, across, place + 1) for place in range(len(maps))]
+    fig, panels = grid_figure(len(maps), across, max(0.9 + 0.14 * named, 1.3), 0.7, caveat)
     limit = np.abs(patterns).max()
     for axes, (k, title) in zip(panels, maps, strict=True):
         shown = draw_bafs(axes, patterns[k], bands, channels, limit, named, "Correlation")

@@ -91,7 +91,7 @@ def _verdict_section(run: RunResult, people: PersonResults, caveat: str) -> Sect
             found = f"{score(value, interval, '.0%')} were inconclusive"
         text += f" Of {counted(judged, noun)}, {found}."
     if withheld := [f"{outcomes[key]} {why}" for key, why in _WITHHELD.items() if outcomes[key]]:
-        text += f" No verdict was given where {joined(withheld)}."
+        text += f" These {noun}s got no verdict: {joined(withheld)}."
     if people.fitted:
         text += f" Each was judged by a rule that was fitted without that {run.scored.group_name}."
     rows = [

@@ -110,11 +110,12 @@ def _sound_section(decoding: WordDecoding, caveat: str) -> Section:
             title, "No sound was decoded: that needs model=speech, and audio in two folds."
         )
     text = (
-        f"Stage one decodes the {_REPRESENTATIONS[sound.target.representation]} from the "
-        f"{decoding.pipeline.window:g} s of signal {_CONTEXTS[sound.target.context]} each moment. "
-        f"On held-out time, the mean correlation is {score(sound.correlation)} overall, and "
-        f"{score(sound.correlation_in_speech)} during speech alone. Rely on the correlation "
-        "during speech: the overall one is mostly the difference between speech and silence."
+        f"The model's first stage decodes the {_REPRESENTATIONS[sound.target.representation]} "
+        f"from the {decoding.pipeline.window:g} s of signal {_CONTEXTS[sound.target.context]} "
+        f"each moment. On held-out time, the mean correlation is {score(sound.correlation)} "
+        f"overall, and {score(sound.correlation_in_speech)} during speech alone. Rely on the "
+        "correlation during speech: the overall one is mostly the difference between speech and "
+        "silence."
     )
     return Section(title, text, [_sound(decoding, sound, caveat)])
 

@@ -18,6 +18,7 @@ from cortiscope.reports.parts.drawing import (
     MODEL,
     as_picture,
     figure,
+    grid_figure,
     shorten,
 )
 from cortiscope.reports.parts.figure_tables import tabulate
@@ -33,10 +34,8 @@ def spread(count: int) -> Array:
 
 @as_picture("Each person's value of the main measures, by group")
 def people_by_group(comparison: GroupComparison, shown: Sequence[int], caveat: str) -> Figure:
-    rows = -(-len(shown) // _PANELS_ACROSS)
-    fig = figure(2.7 * rows, caveat)
-    for place, index in enumerate(shown, 1):
-        axes = fig.add_subplot(rows, min(max(len(shown), 2), _PANELS_ACROSS), place)
+    fig, panels = grid_figure(len(shown), min(max(len(shown), 2), _PANELS_ACROSS), 2.7, 0, caveat)
+    for axes, index in zip(panels, shown, strict=True):
         _draw_people(axes, comparison, index)
     return fig
 

@@ -113,7 +113,7 @@ def test_adjusting_takes_the_batch_out_and_says_who_lacks_a_covariate(train, mic
     assert main_effects.loc[("gamma power", "Wake"), "difference"] == pytest.approx(0, abs=1)
     assert main_effects.loc[("theta peak frequency", "REM"), "p_corrected"] < 0.05
     assert set(tests["term"]) == {"label", "label by sex (M - F)"}
-    assert "adjusted for batch, age, sex" in done.out
+    assert "adjusted for batch, age and sex" in done.out
     assert "repeat them" not in done.out
     assert "leave out m4, whose age" in done.err
     assert metrics_of()["descriptors"]["left_out"] == ["m4"]

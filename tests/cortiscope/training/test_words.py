@@ -212,7 +212,7 @@ def test_a_leak_reaches_the_finding_and_the_card_though_the_audio_is_late(train,
     done = train(manifest, *PLAIN, "model.max_frequency=400", "split.folds=2")
 
     assert done.out.startswith("This study is no evidence")
-    assert "sound leaks into 1, 2" in done.out
+    assert "sound leaks into 1 and 2" in done.out
     assert cortiscope.load("run/predictor.zip").card.flags == ["a microphone effect"]
     assert "0.5 s after their events" in done.err
 
