@@ -17,7 +17,7 @@ between look like rows, the error names both lines. With tabs or spaces between 
 as rows.
 
 A decimal comma is read as one. `1,234` alone could mark thousands, so it is refused unless another
-number of the table settles it.
+number of the table settles it. So is `1.234` as an event's time in milliseconds or samples.
 """
 
 import csv

@@ -184,6 +184,11 @@ def is_number(cell: str) -> bool:
     return bool(_PLAIN_NUMBER.fullmatch(text) or _GROUPED_NUMBER.fullmatch(text))
 
 
+def may_mark_thousands(cell: str) -> bool:
+    """Tell a number such as `1.234` or `1,234`, whose mark has two readings."""
+    return _AMBIGUOUS_NUMBER.fullmatch(_ascii_digits(cell)) is not None
+
+
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """Return the decimal mark that some cells show beyond doubt, unless they disagree."""
     marks = set()

@@ -145,11 +145,7 @@ def cut(
 
     scored = labelled & usable
     index = np.flatnonzero(scored)
-    names = np.array([event.label for row in study.rows for event in row.events], dtype=object)
-    states = np.array([row.state_of(event) for row in study.rows for event in row.events], object)
-    table = _example_table(study, windows, index).assign(
-        label=names[events[index]], state=states[events[index]]
-    )
+    table = _example_table(study, windows, index, events[index])
     numbers = {name: number for number, name in enumerate(classes)}
     inputs = study.inputs(pipeline.channels)
 
@@ -179,23 +175,17 @@ def cut(
         study_subjects=table["subject"].nunique(),
     )
     qualities = sum(windows.qualities.values(), Counter[str]())
-    first = study.rows[0]
-    units = [first.recording.channels[row].unit for row in first.targets_as(classes)]
     cohort = Cohort(
         examples=examples,
         table=table,
         left_out={reason: qualities[reason] for reason in REASONS},
         fingerprint=_fingerprint(study),
         simulated=study.simulated,
-        target_units=[study.number_column.unit] if study.number_column else units,
+        target_units=_target_units(study, classes),
         segments=windows.segments,
         samples=hash_samples(study, pipeline.channels),
         baseline=signal_at(baseline) if baseline else None,
-        faulty_shares=(windows.table["quality"] != OK)
-        .groupby(row_numbers)
-        .mean()
-        .reindex(range(len(study.rows)))
-        .tolist(),
+        faulty_shares=_faulty_shares(windows),
         where=study.where,
         rows=study.rows,
         unselected_subjects=study.unselected_subjects,
@@ -205,13 +195,30 @@ def cut(
     return cohort
 
 
-def _example_table(study: Study, windows: RowWindows, index: Array) -> pd.DataFrame:
+def _example_table(study: Study, windows: RowWindows, index: Array, events: Array) -> pd.DataFrame:
+    """Describe the windows at `index`. `events` has each one's place among all the rows' events."""
+    names = np.array([event.label for row in study.rows for event in row.events], dtype=object)
+    states = np.array([row.state_of(event) for row in study.rows for event in row.events], object)
     origins = pd.DataFrame(
         [(row.path, row.subject, row.session, row.recording.digest) for row in study.rows],
         columns=["path", "subject", "session", "digest"],
     )
     places = windows.table.iloc[index].drop(columns="usable").reset_index(drop=True)
-    return origins.iloc[places["row"]].reset_index(drop=True).join(places)
+    table = origins.iloc[places["row"]].reset_index(drop=True).join(places)
+    return table.assign(label=names[events], state=states[events])
+
+
+def _faulty_shares(windows: RowWindows) -> list[float]:
+    is_faulty = windows.table["quality"] != OK
+    shares = is_faulty.groupby(windows.table["row"]).mean()
+    return list(shares.reindex(range(len(windows.rows))))
+
+
+def _target_units(study: Study, names: Sequence[str]) -> list[str]:
+    if study.number_column:
+        return [study.number_column.unit]
+    first = study.rows[0]
+    return [first.recording.channels[index].unit for index in first.targets_as(names)]
 
 
 def _report_losses(study: Study, windows: RowWindows) -> None:

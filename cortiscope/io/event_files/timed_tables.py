@@ -15,7 +15,7 @@ from cortiscope.io.labels import is_no_label, is_stage_entry, is_unscored, sleep
 from cortiscope.io.outputs import unescape_formula
 from cortiscope.io.recording import Event
 from cortiscope.io.tables import Line
-from cortiscope.io.text import parse_number
+from cortiscope.io.text import may_mark_thousands, parse_number
 from cortiscope.io.wording import listed
 from features.errors import InputError, warn
 
@@ -288,8 +288,17 @@ class _TimeColumns:
             return float(clock.seconds([match[0]])[0])
         value = parse_number(_SECONDS_SUFFIX.sub("", cell), column, line.decimal)
         unit = unit or parse_title(column).unit
-        if value is None or not unit.startswith("sample"):
-            return value and value * (1.0 if ":" in unit else stated_scale(unit) or 1.0)
+        if value is None:
+            return None
+        counts_samples = unit.startswith("sample")
+        scale = 1.0 if ":" in unit else stated_scale(unit) or 1.0
+        if (counts_samples or scale < 1) and not line.decimal and may_mark_thousands(cell):
+            raise InputError(
+                f"{column} is {cell!r}, in which the point may mark thousands or decimals. Write "
+                f"{cell.replace('.', '')} or {cell}0."
+            )
+        if not counts_samples:
+            return value * scale
         if not self.sfreq:
             raise InputError(f"{column} counts samples, at an unknown rate. Give seconds.")
         return value / self.sfreq

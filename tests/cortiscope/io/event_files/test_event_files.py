@@ -133,6 +133,7 @@ def test_mnes_annotation_files_agree_with_a_cropped_raw(tmp_path, ending, hour):
         ("onset,duration,label\n10,500,a\n20,500,b\n30,500,a\n", "durations are likely in milli"),
         ("onset (ms),duration,label\n40000,30000,seizure\n", "no unit for its durations"),
         ("sample,duration,label\n160,80,a\n2400,80,b\n", "as in `duration .samples.`"),
+        ("onset (ms),duration (ms),label\n30.500,900,a\n", "Write 30500 or 30.5000"),
         ("time,C3,label\n" + "".join(f"{i / 256},1.5,a\n" for i in range(9)), "table of signal"),
         ("subject,onset,duration,label\n1,0,9,a\n1,9,9,b\n2,0,9,b\n", "several recordings"),
         ("file,start,stop,label\na.edf,0,9,sz\nb.edf,20,29,sz\n", "none is called night.edf"),
