@@ -171,10 +171,10 @@ class PredictionSummary:
                 f"{name} is estimated at {low:.3g} to {high:.3g} {unit}".strip()
                 for name, (unit, low, high) in zip(predictor.targets, ranges, strict=True)
             ]
-            return printable(f"In {windows}, {listed(parts, 8)}.")
+            return printable(f"In {windows}, {joined(parts, most=8)}.")
         ranked = sorted(predictor.classes, key=lambda name: -self._counts[name])
         parts = [f"{share_in_words(self._counts[n] / self._usable)} look like {n}" for n in ranked]
-        return printable(f"Of {windows}, {listed(parts, 8)}.")
+        return printable(f"Of {windows}, {joined(parts, most=8)}.")
 
 
 def finding_of(table: pd.DataFrame, predictor: Predictor) -> Finding:

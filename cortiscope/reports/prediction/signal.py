@@ -100,7 +100,7 @@ def _unfamiliar_fact(course: PredictionCourse) -> str:
             "trained on, and gives a prediction even for noise."
         )
     if not (stretches := course.unfamiliar.stretches):
-        return "None was found. The check knows only gross departures from the training data."
+        return "No signal was unlike the training data. The check finds only gross differences."
     count, farthest = course.unfamiliar.count, max(stretches, key=lambda each: each.distance)
     where = "in one stretch" if count == 1 else f"in {count:,} stretches, most of all"
     return (

@@ -151,9 +151,9 @@ def _search_section(result: LabelResult, search: CovariateSearch) -> Section:
         text += (
             "The table lists the covariates that vary. An association of 0 is none, and 1 is "
             "perfect. A covariate is flagged if its corrected p is 0.05 or less, or if the design "
-            f"ties it to the {told}; time within subjects only from an association of "
-            f"{MIN_ASSOCIATION_IN_TIME}. An imbalance that may be chance can still bias a score, "
-            "so it is not excluded."
+            f"ties it to the {told}. Time or order within subjects must also have an association "
+            f"of {MIN_ASSOCIATION_IN_TIME} or more. An imbalance that may be chance can still bias "
+            'a score, so it is listed as "not excluded".'
         )
     else:
         text += (
@@ -185,8 +185,9 @@ def _effect_section(result: LabelResult, test: CovariateTest, config: str) -> Se
             )
     table = effect.table
     rows = [[str(level), *map(str, counts)] for level, *counts in table.itertuples()]
-    levels = ", by the share of the time gone by" if test.covariate.kind == "order" else ""
-    sentences.append(f"The table counts subjects{levels}.")
+    sentences.append("The table counts subjects.")
+    if test.covariate.kind == "order":
+        sentences.append("Its rows are how far through a subject's recordings a label came.")
     if len(rows) > _MAX_LEVELS:
         sentences.append(f"All its {len(rows)} levels are in metrics.json.")
     commands = dict(_commands(result, name, yaml.safe_load(config)))

@@ -141,9 +141,9 @@ def class_section(result: ClassResult, caveat: str, example: str = "window") -> 
         for name, ((values, intervals), support, share) in classes
     ]
     text = (
-        f"Each class against the rest, with each {unit} assigned to its most probable class. The "
-        "last three scores depend on how common the class is here, and fall where it is rarer. A "
-        "guess gets the class's share as its precision and its average precision."
+        f"Each class is scored against the others, with each {unit} assigned to its most probable "
+        "class. The last three scores depend on how common the class is here, and fall where it is "
+        "rarer. A guess gets the class's share as its precision and its average precision."
     )
     keys = classes[0][1].scores.values
     header = [caveat or "Class", f"{unit.capitalize()}s", *map(score_heading, keys)]
