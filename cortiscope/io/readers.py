@@ -20,7 +20,7 @@ from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Recording
 from cortiscope.io.samples import SplitSamples
 from cortiscope.io.text import check_encoding
-from features.errors import InputError
+from features.errors import InputError, first_line
 
 # A file that states a rate outside these is damaged.
 _MIN_SFREQ = 1e-3
@@ -161,7 +161,7 @@ def _refusing_damage(path: Path | str) -> Iterator[None]:
         raise
     except Exception as error:  # Readers meet a damaged file with every kind of exception.
         refuse_if_not_damage(error, path)
-        cause = str(error).strip().partition("\n")[0][:120] or type(error).__name__
+        cause = first_line(error)
         raise InputError(
             f"{path} is damaged, or is not a valid {Path(path).suffix} file ({cause}). Copy or "
             "export it again."
