@@ -10,7 +10,8 @@ import { drawLabels, drawLines, drawPaper, FONT, MARKS, rowTitle, scaleRows, str
 import { COLUMNS_IN_PIXEL } from "./trace_pixels.js";
 import { watchPointer } from "./trace_pointer.js";
 
-const TOP = 22, AXIS = 22, BARS = 92, GROUP_SPACE = 0.4;
+// Above the traces are a row for the annotations of the file, and one for the tags of events.
+const TOP = 32, AXIS = 22, BARS = 92, GROUP_SPACE = 0.4;
 const LEAST_ROW = 14, USUAL_ROW = 22;
 const PATIENCE_MS = 1000, SETTLE_MS = 60;
 const TAB = Math.random().toString(36).slice(2);
