@@ -10,7 +10,8 @@ from common import run_parts
 from scipy import stats
 
 from cortiscope.cohorts.densities import compared_values
-from cortiscope.cohorts.groups import ALPHA, compare_groups
+from cortiscope.cohorts.groups import compare_groups
+from decoders.statistics.significance import ALPHA
 
 COUNT = 200
 CHANNELS = ("F3", "F4", "C3", "C4", "O1", "O2")

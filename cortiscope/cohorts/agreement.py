@@ -1,7 +1,5 @@
 """For people given the same stimulus: the share who are in the same state at each moment.
 
-The use is from Intrator's patent on BAFs (US 2016/0235351), which names no statistics.
-
 Method: Cohort agreement
 ------------------------
 All rows or events with one label are one stimulus, which each person had once. Time runs from the

@@ -1,7 +1,5 @@
 """For one person: how BAFs and states change between conditions, or with a dose or a score.
 
-The use is from Intrator's patent on BAFs (US 2016/0235351), which names no statistics.
-
 Method: Cohort change and trend
 -------------------------------
 `change` compares each condition with `--baseline`, by default the first. Conditions are the labels
@@ -25,12 +23,16 @@ here speaks for other people, and only a random, blinded order tells a cause fro
 Neighbouring units are not independent. The errors are modelled as noise plus a drift whose
 correlation falls exponentially, and the interval is averaged over that drift's size and pace.
 
-The table begins as that of [`departure`](methods.md#cohort-departure), with `kind`, `measure` and a
-BAF's channel and frequencies. Then come `condition`, `baseline`,
-`mean`, `baseline_mean`, `change`, `change_low` and `change_high`; or `by`, `slope`, `slope_low` and
-`slope_high`. Intervals are of 95%, each for one measure alone. `p_corrected` holds the false
-discovery rate (Benjamini and Hochberg) over all conditions, for each `kind`. `count` is the number
-of units. The finding names the state that changed most clearly.
+The finding names the state that changed most clearly. The table has these columns:
+
+- `kind`, `measure`, `channel`, `low_frequency`, `high_frequency`: As in
+  [`departure`](methods.md#cohort-departure).
+- `condition`, `baseline`, `mean`, `baseline_mean`, `change`, `change_low`, `change_high`: From
+  `change`. The 95% interval is for one measure alone.
+- `by`, `slope`, `slope_low`, `slope_high`: From `trend`.
+- `p`, `p_corrected`: The second holds the false discovery rate (Benjamini and Hochberg) over all
+  conditions, for each `kind`.
+- `rests_on`, `count`: The kind of unit, and their number.
 """
 
 from collections.abc import Callable
@@ -51,7 +53,7 @@ from cortiscope.cohorts.measuring import (
     is_blank,
     join_tables,
 )
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined, listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.study import Row
 from decoders.statistics.change import Bins, Slope, slope
@@ -160,7 +162,7 @@ def find_changes(
         )
     if len({name.casefold() for name in names}) < len(names):
         raise InputError(
-            f"In {roster.name}, some of {listed(names)} differ only in case. Spell them alike."
+            f"In {roster.name}, some of {joined(names)} differ only in case. Spell them alike."
         )
     if baseline is not None and baseline not in names:
         raise InputError(f"--baseline cannot be {baseline!r}. {subject} has: {listed(names)}.")

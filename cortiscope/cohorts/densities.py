@@ -12,10 +12,11 @@ import pandas as pd
 
 from cortiscope.cohorts.groups import Measure
 from cortiscope.cohorts.study_results import RowResult
+from cortiscope.detection.epilepsy_findings import EpilepsyFindings
 from cortiscope.detection.results import Detection
 from cortiscope.detection.stages import ALL, NO_STAGE
 from cortiscope.io.channels import is_scalp_montage, modern_name
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from features.epilepsy.kinds import kinds_of
 from features.errors import warn
 from features.sleep.hypnogram import in_order
@@ -30,8 +31,9 @@ _MAX_CHANNELS_COMPARED = 32
 def event_totals(detection: Detection) -> dict[str, Any]:
     """Return one recording's `channel, stage, quantity, total, weight` by column, for JSON."""
     searched = detection.densities.set_index(_PLACE)
-    kinds = [*getattr(detection.details, "by_kind", ())]
-    kinds = kinds if len(kinds) > 1 else []
+    details, kinds = detection.details, []
+    if isinstance(details, EpilepsyFindings) and len(details.by_kind) > 1:
+        kinds = [*details.by_kind]
     sums = counts = pd.DataFrame(index=searched.index)
     for events in detection.tables():
         values = pd.DataFrame(dict(_values(events, detection, kinds)), events.index, dtype=float)
@@ -128,7 +130,7 @@ def compared_values(
     totals = totals[totals["quantity"].str.startswith(DENSITY) | totals["quantity"].isin(_COMPARED)]
     unstaged = totals["stage"] == ALL
     if restricted and unstaged.any():
-        names = listed(totals["subject"][unstaged].unique(), 8)
+        names = joined(totals["subject"][unstaged].unique(), most=8)
         warn(
             f"Recordings of {names} have no hypnogram, so all their time was searched. They are in "
             "the table, and are not compared with those of which some stages were."
@@ -170,8 +172,8 @@ def _on_shared_channels(totals: pd.DataFrame) -> pd.DataFrame:
         return totals
     if lacking := sorted({*totals["subject"]} - {*kept["subject"]}):
         warn(
-            f"The groups are compared on {listed(kept['channel'].unique(), 6)}, which leaves out "
-            f"{listed(lacking, 8)}. They are still in the table. {remedy}",
+            f"The groups are compared on {joined(kept['channel'].unique(), most=6)}, which "
+            f"leaves out {joined(lacking, most=8)}. They are still in the table. {remedy}",
             gravity="grave",
         )
     return kept

@@ -1,7 +1,5 @@
 """For one person: which BAFs and states depart from a reference cohort.
 
-The use is from Intrator's patent on BAFs (US 2016/0235351), which names no statistics.
-
 Method: Cohort departure
 ------------------------
 The reference is `--reference MANIFEST`, or else the manifest's other people: at least 5, and better
@@ -47,7 +45,7 @@ from cortiscope.cohorts.measuring import (
     join_tables,
 )
 from cortiscope.io.text import is_number
-from cortiscope.io.wording import counted, listed, p_phrase
+from cortiscope.io.wording import counted, joined, listed, p_phrase
 from cortiscope.predictor.predictor import Predictor
 from decoders.statistics.cohorts import LEVEL, MIN_DEGREES_OF_FREEDOM, departure
 from features.arrays import Array
@@ -105,7 +103,7 @@ class Departures:
         farthest = tested.loc[(bafs if len(bafs) else tested)["z"].abs().idxmax()]
         side = "above" if farthest["z"] > 0 else "below"
         text = (
-            f"{opening} clearly departs in {' and '.join(counts)}. The farthest is "
+            f"{opening} clearly departs in {joined(counts)}. The farthest is "
             f"{farthest['measure']}, {abs(farthest['z']):.1f} SD {side} "
             f"them (corrected {p_phrase(farthest['p_corrected'])})."
         )

@@ -33,9 +33,9 @@ import pandas as pd
 from cortiscope.io.labels import is_control
 from cortiscope.io.wording import counted, number, p_phrase, printable
 from decoders.statistics.groups import between_people, within_people
+from decoders.statistics.significance import ALPHA
 from features.errors import warn
 
-ALPHA = 0.05
 MAX_GROUPS = 8
 TEST_COLUMNS = (
     *("measure", "unit", "stage", "channel", "group", "baseline", "paired", "people"),
@@ -53,8 +53,9 @@ class Measure(NamedTuple):
 
     @property
     def title(self) -> str:
-        stage, channel = f" in {self.stage}" * bool(self.stage), f" at {self.channel}"
-        return printable(self.name + stage + channel * bool(self.channel))
+        stage = f" in {self.stage}" if self.stage else ""
+        channel = f" at {self.channel}" if self.channel else ""
+        return printable(self.name + stage + channel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +95,9 @@ class GroupComparison:
         p = f"corrected {p_phrase(best['p_corrected'])}"
         if best["p_corrected"] < ALPHA:
             effect, low, high = best[["effect", "effect_low", "effect_high"]]
-            size = f"Hedges' g {effect:z.1f}, 95% interval {low:z.1f} to {high:z.1f}; "
-            size *= bool(np.isfinite(effect))
+            size = ""
+            if np.isfinite(effect):
+                size = f"Hedges' g {effect:z.1f}, 95% interval {low:z.1f} to {high:z.1f}; "
             passed = int((self.tests["p_corrected"] < ALPHA).sum())
             among = (
                 f"the clearest of {passed} differences in {tests}" if passed > 1 else f"of {tests}"

@@ -37,7 +37,7 @@ from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.progress import track
 from cortiscope.io.tables import MAX_MANIFEST_ROWS, column_name, read_table
 from cortiscope.io.text import is_missing, parse_number
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import (
     one_state_calibrations,
@@ -210,7 +210,7 @@ class CohortWindows:
             replace(roster.study, rows=rows).refuse(list(self._faults(rows)))
             self.rows += rows
             self.rosters += [roster] * len(rows)
-        study = Study(listed(dict.fromkeys(roster.name for roster, _ in people)), self.rows, [])
+        study = Study(joined(dict.fromkeys(roster.name for roster, _ in people)), self.rows, [])
         self._study = study
         study.refuse(list(checks.reused_signal(study)))
         refuse_wrong_units(study, predictor)
@@ -285,7 +285,7 @@ def _warn_of_calibration(windows: pd.DataFrame) -> None:
         "rows, which should span the states as in training."
     )
     if single := list(labels.index[labels == 1]):
-        text += f" Only one label is given for {listed(single, 6)}."
+        text += f" Only one label is given for {joined(single, most=6)}."
     warn(text)
 
 

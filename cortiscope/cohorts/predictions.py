@@ -10,7 +10,7 @@ import pandas as pd
 from cortiscope.cohorts.groups import Measure
 from cortiscope.cohorts.study_results import RowResult, people
 from cortiscope.io.recording import Recording
-from cortiscope.io.wording import counted, listed, number, printable
+from cortiscope.io.wording import counted, joined, listed, number, printable
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.sleep import Night, heading
 from cortiscope.predictor.summary import MAX_UNFAMILIAR_SHARE
@@ -50,7 +50,7 @@ class PredictionTotals:
         return table
 
     def stored(self, episodes: pd.DataFrame | None, night: Night | None) -> dict[str, Any]:
-        """Return the totals for JSON. Stages, words and a person's class are no `episodes`."""
+        """Return the totals for JSON. Episodes are not counted of stages, words or verdicts."""
         predictor, seconds, recording = self._predictor, dict(self._seconds), self._recording
         if predictor.spotter:  # Its usable rows are only the words.
             samples = sum(part.stop - part.first for part in recording.source.segments)
@@ -107,7 +107,7 @@ def _cells(predictor: Predictor, recordings: Sequence[Mapping[str, Any]]) -> Ite
     usable, minutes = total("windows", "usable"), total("seconds", "usable") / 60
     sums = np.sum([totals["sums"] for totals in recordings], axis=0)
     classes, card = predictor.classes, predictor.card
-    # Of two classes, one tells all.
+    # The shares of two classes add up to one, so only one is compared.
     compared = [classes[shown_class(classes, card.positive)]] if len(classes) == 2 else classes
     tally = VerdictTally(predictor)
     tally.add_totals(sums, usable, total("windows", "unfamiliar"))
@@ -136,11 +136,7 @@ def _cells(predictor: Predictor, recordings: Sequence[Mapping[str, Any]]) -> Ite
     for name in recordings[0]["episodes"]:
         count, measure = total("episodes", name), Measure(f"rate of {name} episodes", "an hour")
         yield f"episodes_{name}", count, None
-        yield (
-            f"episodes_per_hour_{name}",
-            if_known * 60 * count / (minutes or np.nan),
-            measure,
-        )
+        yield f"episodes_per_hour_{name}", if_known * 60 * count / (minutes or np.nan), measure
     if predictor.spotter:
         yield "words_per_minute", usable / (minutes or np.nan), Measure("rate of words", "a minute")
     for name, unit, value in zip(predictor.targets, predictor.target_units, sums, strict=False):
@@ -163,7 +159,7 @@ def summary_of(predictor: Predictor, table: pd.DataFrame) -> str:
     episodes = [name for name in predictor.classes if f"episodes_{name}" in table]
     if episodes and predictor.has_background:
         found = [counted(int(table[f"episodes_{n}"].sum()), f"{n} episode") for n in episodes]
-        return printable(f"{text}, it found {listed(found, _MAX_NAMED)}.")
+        return printable(f"{text}, it found {joined(found, most=_MAX_NAMED)}.")
     if "total_sleep_time_min" in table:
         median = number(table["total_sleep_time_min"].median(), "min")
         return f"{text}, the median total sleep time is {median}."

@@ -25,9 +25,9 @@ class RowResult:
     notes: Sequence[str] = ()
     reused: bool = False
     cause: str = ""
-    """Why it is left out, if it is."""
+    """Why the row is left out, if it is."""
     unexpected: bool = False
-    """Whether that is for any other cause than bad input."""
+    """Whether it failed for another cause than bad input."""
 
     @property
     def totals(self) -> Mapping[str, Any]:
@@ -101,7 +101,7 @@ def episode_tables(results: Sequence[RowResult], folder: Path) -> Iterator[pd.Da
 
 
 def recordings_table(results: Sequence[RowResult]) -> pd.DataFrame:
-    """Return a row for each of the study's, with its file and finding or why it is left out."""
+    """List each row of the study, with its file and finding, or with why it is left out."""
     return pd.DataFrame(
         {
             "path": result.row.path,

@@ -10,13 +10,9 @@ import pandas as pd
 
 from cortiscope.io.labels import is_control
 from cortiscope.io.tables import column_name
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.covariates import (
-    FILE_COVARIATES,
-    Covariate,
-    readings_of,
-)
+from cortiscope.studies.covariates import FILE_COVARIATES, Covariate, readings_of
 from cortiscope.studies.file_covariates import file_covariates
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import check_column, further_columns
@@ -156,8 +152,8 @@ def adjusted_design(
     for name, adjuster in adjusters.items():
         if lacking := design.units["subject"][~adjuster.known].tolist():
             warn(
-                f"The tests between the groups leave out {listed(lacking, 8)}, whose {name} is not "
-                f"in {study.name}. Fill it in, or do not adjust for it."
+                f"The tests between the groups leave out {joined(lacking, most=8)}, whose {name} is "
+                f"not in {study.name}. Fill it in, or do not adjust for it."
             )
     moderator = adjusters.pop(moderators[0]) if moderators else None
     adjusted = replace(design, adjusters=[*adjusters.values()], moderator=moderator)
@@ -194,7 +190,7 @@ def _names(adjust: Sequence[str], interaction: str | None) -> tuple[list[str], l
     ]
     if len(set(moderators)) > 1:
         raise InputError(
-            f"An interaction is of the label with one covariate, not with {listed(moderators)}. "
+            f"An interaction is of the label with one covariate, not with {joined(moderators)}. "
             "Write it as in interaction=sex."
         )
     return [column_name(name) for name in adjust if name not in products], moderators[:1]
@@ -232,7 +228,7 @@ def _check(plain: Design, adjusted: Design, study: str) -> None:
                 "has both classes, so no test can tell their effects apart. Leave it out of "
                 "adjust, and report it as a confound."
             )
-    names = listed(each.description for each in adjusted.allowed_for)
+    names = joined(each.description for each in adjusted.allowed_for)
     main_effects = replace(adjusted, adjusters=adjusted.allowed_for, moderator=None)
     if not main_effects.can_be_tested:
         subjects = counted(int(adjusted.known.sum()), "subject")

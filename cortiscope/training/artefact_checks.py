@@ -46,7 +46,7 @@ def recorded_checks(flags: Sequence[str], checks: Mapping[str, Check]) -> Artefa
 
 
 def decoder_checks(members: Sequence[MemberExplanation], sensors: Sensors) -> dict[str, Check]:
-    """Sum up the members' checks by their weights. One that was made counts as clear here."""
+    """Sum up the members' checks by their weights. `recorded_checks` then adds the flags."""
     checks = {}
     for kind in KINDS:
         weights = Counter[Check]()

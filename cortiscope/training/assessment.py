@@ -8,10 +8,7 @@ import numpy as np
 from cortiscope.training.results import Scores, mean_scores
 from cortiscope.training.summary import chance_level
 from decoders.statistics import scores
-from decoders.statistics.significance import (
-    ALPHA,
-    ChanceTest,
-)
+from decoders.statistics.significance import ALPHA, ChanceTest
 from features.arrays import Array
 
 MIN_SHUFFLES = 19

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import one_state_calibrations
 from cortiscope.studies.data import Data
@@ -178,7 +178,7 @@ def _with_smoothing(result: ClassResult, smoother: MarkovSmoother) -> ClassResul
 def _warn_of_assumed_dwell(smoother: MarkovSmoother, examples: Examples) -> None:
     endless = np.flatnonzero(changes_in(examples, smoother.hop).counts.sum(axis=1) == 0)
     if len(endless):
-        names = listed((examples.classes[label] for label in endless), 8)
+        names = joined((examples.classes[label] for label in endless), "or", 8)
         warn(
             f"No recording shows an end of {names}, so the smoothing assumes visits of "
             f"{smoother.dwell[endless[0]]:.3g} s. To set their length, pass dwell=SECONDS."

@@ -52,11 +52,15 @@ from decoders.statistics.significance import ALPHA
 from features.arrays import Array
 
 INSEPARABLE, EXPLAINS, PARTLY, UNDECIDED, HARMLESS = VERDICTS = (
-    *("inseparable", "explains the score", "partly explains the score", "undecided", "harmless"),
+    "inseparable",
+    "explains the score",
+    "partly explains the score",
+    "undecided",
+    "harmless",
 )
 """The gravest comes first."""
 _MIN_COMPARED = 4
-"""Of each class, for a score within levels to clear a model."""
+"""The subjects of each class who must share a level, for a confound to be called harmless."""
 _KEPT_SHARE = 0.9
 """Of a score's lead over chance, for it to hold. Where few are compared, half may be all of it."""
 _INSEPARABLE_SHARE = 0.1

@@ -57,13 +57,7 @@ import pandas as pd
 
 from cortiscope.io.wording import listed
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.covariates import (
-    FILES,
-    MANIFEST,
-    Covariate,
-    covariate_columns,
-    readings_of,
-)
+from cortiscope.studies.covariates import FILES, MANIFEST, Covariate, covariate_columns, readings_of
 from cortiscope.studies.file_covariates import file_covariates
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import cells_of, subject_groups
@@ -125,7 +119,7 @@ class _Uncorrected(NamedTuple):
     test: CovariateTest
     association: Association
     by_design: bool = False
-    """Whether it is the label under another name, which no p can excuse."""
+    """Whether the design ties the covariate to the label. It is then flagged whatever its p."""
 
 
 def search_confounds(
@@ -169,7 +163,9 @@ def search_confounds(
                 gravity="grave",
             )
     several = not has_one_label(cohort.examples.metadata.subject, cohort.examples.labels).all()
-    return CovariateSearch(tests, untested + ["order"] * (several and "order" not in tests))
+    if several and "order" not in tests:
+        untested.append("order")
+    return CovariateSearch(tests, untested)
 
 
 def tests_of(
@@ -253,7 +249,8 @@ def _between(covariates: Sequence[Covariate], cohort: Cohort, seed: int) -> Iter
 
 
 def _within(covariates: Sequence[Covariate], cohort: Cohort, seed: int) -> Iterator[_Uncorrected]:
-    """Compare the rows of each person. For what files tell, a file's like rows count once."""
+    """Compare the rows of each person. For a covariate of files, the rows of one file and label
+    count once."""
     examples, metadata, rows = cohort.examples, cohort.examples.metadata, cohort.table["row"]
     if not covariates or (examples.continuous and examples.number_units is None):
         return
@@ -323,7 +320,7 @@ def _varies(covariate: Covariate, values: Array) -> bool:
 
 
 def _repeats(design: Array, covariate: Covariate, others: Sequence[Covariate]) -> bool:
-    """Categories must repeat, and often if they are amounts too: ages may tie by chance."""
+    """Whether a covariate's categories repeat. Numbers must do so often, as ages tie by chance."""
     if covariate.kind != "category":
         return True
     has_amounts = any(each.name == covariate.name and each.kind == "amount" for each in others)

@@ -123,8 +123,8 @@ class DescriptorComparison:
 
     def _tidy(self, differences: pd.DataFrame) -> pd.DataFrame:
         """Leave out the columns that this study has no use for."""
-        unused = [STATE] * (not self.states) + ["term"] * (self.design.moderator is None)
-        return differences.drop(columns=unused)
+        used = {STATE: self.states, "term": self.design.moderator}
+        return differences.drop(columns=[column for column in used if not used[column]])
 
 
 def _one_row_each(differences: pd.DataFrame) -> pd.DataFrame:

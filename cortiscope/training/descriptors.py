@@ -59,17 +59,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import listed, subject_noun
 from cortiscope.studies.covariates import MANIFEST, readings_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import STATE, Study
 from cortiscope.studies.subjects import further_columns
-from cortiscope.training.adjustment import (
-    Design,
-    adjusted_design,
-    adjuster_of,
-    plain_design,
-)
+from cortiscope.training.adjustment import Design, adjusted_design, adjuster_of, plain_design
 from cortiscope.training.classes import ClassTask
 from cortiscope.training.confounds import NOT_EXCLUDED
 from cortiscope.training.descriptor_results import (
@@ -80,12 +75,11 @@ from cortiscope.training.descriptor_results import (
 )
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.subject_measures import (
-    Reading,
     SubjectMeasures,
     measure_subjects,
     oscillations_of,
-    plan_reading,
 )
+from cortiscope.training.subject_signal import SignalReading, plan_reading
 from cortiscope.training.task import Task
 from decoders.decoder import Decoder
 from decoders.statistics.contrasts import Contrasts, Term, contrasts
@@ -97,7 +91,7 @@ _MIN_DEFINED_SHARE = 0.5
 
 class ComparisonPlan(NamedTuple):
     design: Design
-    reading: Reading | None
+    reading: SignalReading | None
     """None unless each subject has one label."""
 
 
@@ -161,7 +155,7 @@ def compare_descriptors(
         design=design,
         columns=_columns(study),
         channels=channels,
-        unit="animal" if task.scored_by == "animal" else "subject",
+        unit=subject_noun(task.scored_by),
         group=task.group_column if plan.reading else None,
         simulated=cohort.simulated,
         confounds=confounds,
@@ -180,7 +174,7 @@ def _columns(study: Study) -> pd.DataFrame:
 
 
 def _confounds(design: Design, task: Task, scored: LabelResult) -> Confounds:
-    """One that is harmless to the model's score may still make a measure differ."""
+    """A confound that is harmless to the model's score may still make a measure differ."""
     confounds = Confounds([], [], [])
     if scored.covariates is None or not design.can_be_tested:
         return confounds
@@ -261,9 +255,8 @@ def _term_name(term: Term, design: Design) -> str:
     if term.moderator is None or design.moderator is None:
         return LABEL
     name, levels = design.moderator.name, design.moderator.levels
-    return f"{LABEL} by {name}" + (
-        f" ({levels[term.moderator + 1]} - {levels[0]})" if levels else ""
-    )
+    contrast = f" ({levels[term.moderator + 1]} - {levels[0]})" if levels else ""
+    return f"{LABEL} by {name}{contrast}"
 
 
 def _in_percent(rows: pd.DataFrame, reference: str) -> pd.Series:

@@ -13,8 +13,8 @@ from types import SimpleNamespace
 from typing import Any
 
 from cortiscope.io.channels import modern_name
-from cortiscope.io.wording import listed
-from cortiscope.studies.data import BidsData, Data
+from cortiscope.io.wording import joined
+from cortiscope.studies.data import BidsData, Data, ManifestData
 from cortiscope.studies.planning import reads_eyes_and_chin
 from cortiscope.studies.simulate.data import SimulatedChain, SimulatedSpeech
 from cortiscope.studies.study import Study
@@ -246,26 +246,7 @@ TASK_RULES = (
     ),
 )
 
-ALWAYS_ACT = {
-    "": "seed out overwrite from_sweep refit purpose calibration permutations score_by positive "
-    "population amplifier clean smoothing dwell predictor subjects",
-    "split": "protocol folds set_aside training_subjects session_order",
-    "trainer": "init_from keep_head",
-    "tracking": "enabled uri experiment subject_data",
-    "words": "lead threshold smoothing silence",
-    "states": "count most dynamics",
-    "test": "data same_names",
-    "data": "channels exclude subset window hop highpass notch bandstop continuous sources path "
-    "target where subjects sessions tasks datatype rename use_bad_channels similar_names encoding "
-    "seconds effect seed states targets rivals noise repetitions sounds contacts spread microphone",
-    "model": "preset head min_frequency max_frequency members decomposition depth cost n_nodes "
-    "denoise statistic log order select bands nodes shrinkage components branches filter_length "
-    "history causal spikes ripples pool detector with_baf threshold tolerance min_cycles excess "
-    "front_end units step",
-}
-"""By section, the keys with no rule. Each acts, or is refused or warned of where it is read."""
-
-_ASK_FOR_NOTHING = {
+_ALWAYS_MET = {
     "shuffles": (0,),
     "trainer.accelerator": ("cpu",),
     "split.group": ("auto",),
@@ -278,6 +259,7 @@ _OF_THE_WORDS_EXPERIMENT = {
     "trainer.patience": 3,
     "trainer.batch_size": 16,
 }
+"""What `experiment=words` sets, whichever model is chosen with it."""
 
 
 @contextmanager
@@ -357,7 +339,7 @@ def _report(keys: Sequence[str], cause: str, remedy: str, refuses: bool) -> None
     ]
     named = typed if typed and refuses else keys
     verb, pronoun = ("has", "it") if len(named) == 1 else ("have", "them")
-    message = f"{listed(named)} {verb} no effect, since {cause}."
+    message = f"{joined(named)} {verb} no effect, since {cause}."
     if typed and refuses:
         raise InputError(f"{message} Leave {pronoun} out{f', or {remedy}' if remedy else ''}.")
     warn(message)
@@ -373,7 +355,7 @@ def _is_changed(run: SimpleNamespace, key: str) -> bool:
     if field is None:  # This source of data has no such key.
         return False
     default = field.default if field.default_factory is MISSING else field.default_factory()
-    usual: list[object] = [None, [], default, *_ASK_FOR_NOTHING.get(key, ())]
+    usual: list[object] = [None, [], default, *_ALWAYS_MET.get(key, ())]
     if run.config and run.config.words:
         usual.append(_OF_THE_WORDS_EXPERIMENT.get(key))
     value = getattr(owner, name)
@@ -408,5 +390,5 @@ def _follows_channels(study: Study) -> bool:
 
 def _has_classes_or_states_from_events(study: Study, data: Data) -> bool:
     """Beside a number, events count only as states, or where `data.mapping` chooses among them."""
-    chosen = not study.number_column or getattr(data, "mapping", None)
+    chosen = not study.number_column or (isinstance(data, ManifestData) and data.mapping)
     return any("events" in row.columns and (chosen or row.states) for row in study.rows)

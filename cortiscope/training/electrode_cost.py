@@ -56,7 +56,7 @@ _FEWEST_WINDOWS = 200
 _SAMPLED_SHARE = 1 / 25
 _SAMPLE_SIZES = (100, 400)
 _RANKING_WINDOWS = 6
-"""At least, for each electrode. All together get twice as many as the sample has."""
+"""The fewest windows by which each electrode is ranked."""
 _MAX_RANKED = 64
 _CALIBRATION_WINDOWS = 200
 
@@ -81,7 +81,7 @@ def measure_electrode_cost(
 
     size = int(np.clip(_SAMPLED_SHARE * len(intact), *_SAMPLE_SIZES))
     sample = intact[evenly(len(intact), size, scored.cohort.examples.balanced_by[intact])]
-    held_out = _HeldOut(task, decoders)
+    held_out = _FoldDecoders(task, decoders)
     few = sample[evenly(len(sample), max(2 * size // len(singles), _RANKING_WINDOWS))]
     outputs = held_out.outputs(few, [None, *singles.values()])
     # A probability near 0 or 1 hardly moves, and few windows would then tell the electrodes apart.
@@ -122,7 +122,7 @@ def _without(montage: Montage, electrodes: Sequence[str]) -> Loss | None:
     return loss if loss and montage.can_repair(loss) else None
 
 
-class _HeldOut:
+class _FoldDecoders:
     """Decodes scored windows by the decoder that held each out, with no past and no smoothing."""
 
     def __init__(self, task: Task, decoders: Sequence[Decoder]) -> None:
@@ -137,17 +137,14 @@ class _HeldOut:
     def outputs(self, sample: Array, losses: Sequence[Loss | None]) -> Array:
         """Return (losses, sample, outputs). `sample` counts among the windows that are scored."""
         examples, index = self._examples, self._split.scored[sample]
-        folds = np.empty(len(examples.labels), dtype=int)
-        for number, fold in enumerate(self._split.folds):
-            folds[fold.test] = number
-        subjects = examples.metadata.subject[index] * self._decoders[0].needs_calibration
+        folds, subjects = self._split.assigned[index], examples.metadata.subject[index]
+        if not self._decoders[0].needs_calibration:  # Then one decoder serves a whole fold.
+            subjects = np.zeros_like(subjects)
         outputs = np.empty((len(losses), len(index), len(examples.classes)))
-        for fold_number, subject in set(zip(folds[index].tolist(), subjects.tolist(), strict=True)):
-            places = np.flatnonzero((folds[index] == fold_number) & (subjects == subject))
-            rows, columns = (
-                np.repeat(np.arange(len(losses)), len(places)),
-                np.tile(places, len(losses)),
-            )
+        for fold_number, subject in set(zip(folds.tolist(), subjects.tolist(), strict=True)):
+            places = np.flatnonzero((folds == fold_number) & (subjects == subject))
+            rows = np.repeat(np.arange(len(losses)), len(places))
+            columns = np.tile(places, len(losses))
             windows = examples.windows.subset(index[columns]).without_cache_writes()
             windows = windows.with_losses(np.array(losses, dtype=object)[rows])
             run = DecoderRun(self._decoder_for(fold_number, subject))

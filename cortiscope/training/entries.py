@@ -61,7 +61,7 @@ class Job:
     folder: str
     """Relative to the page that compares it."""
     settings: Mapping[str, str]
-    """Those that were swept."""
+    """The settings that were swept."""
     run: RunSummary
     people: PersonScores
     model: str
@@ -103,7 +103,7 @@ class Entry:
 
     @property
     def job(self) -> Job:
-        """The one that stands for all. It is the first, since a lucky seed is no merit."""
+        """The job that stands for the entry: the first, and not the one with the luckiest seed."""
         return self.jobs[0]
 
     @property
@@ -126,7 +126,7 @@ class Entry:
 
     @property
     def cpu_seconds(self) -> float:
-        """Of its dearest job, since the others may have found its features in the cache."""
+        """Of its slowest job, since the others may have found its features in the cache."""
         known = (job.cpu_seconds for job in self.jobs if job.cpu_seconds is not None)
         return max(known, default=math.nan)
 
@@ -148,7 +148,7 @@ class StudyScores:
 
     @property
     def job(self) -> Job:
-        """One that tells what all have in common."""
+        """Any job, for what all of them have in common."""
         return self.entries[0].job
 
     @property

@@ -23,7 +23,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from cortiscope.io.wording import conditions, listed
+from cortiscope.io.wording import conditions, joined
 from cortiscope.predictor.lookup import predictor_file
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.recognition import training_names
@@ -90,7 +90,7 @@ def evaluate_on(
     copies = copied_signal(study, predictor.pipeline.channels)
     study.refuse([*checks.reused_signal(study), *copies])
 
-    exact = getattr(data, "similar_names", None) == "different"
+    exact = isinstance(data, ManifestData) and data.similar_names == "different"
     study, novelty = unseen_rows(study, predictor, trained_on, exact)
     scored = evaluate_task(predictor, study, config)
     return Evaluation(scored, novelty, evaluated_episodes(scored, predictor, config.episodes))
@@ -108,7 +108,7 @@ def _study_in_trained_states(predictor: Predictor, data: Data) -> Study:
             if error.states and not error.found:
                 raise InputError(
                     f"The predictor was trained only on {conditions({STATE: trained[STATE]})}, but "
-                    f"{data.path} has the states {listed(error.states)}. Rename them with "
+                    f"{data.path} has the states {joined(error.states, most=24)}. Rename them with "
                     "data.mapping, or score them all with data.where={state:null}."
                 ) from error
             data = replace(data, where=where | {STATE: error.found or None})

@@ -92,7 +92,7 @@ class Explanations:
         return any(member.branches for member in self.members)
 
     def metrics(self) -> dict[str, Any]:
-        """Return their keys of metrics.json. Those of an ensemble's members lie under `members`."""
+        """Return keys of metrics.json. Those of an ensemble's members lie under `members`."""
         metrics: dict[str, Any] = {"flags": self.flags, "retrain_with": self.retrain_with}
         if self.test_with:
             metrics["test_with"] = self.test_with
@@ -108,28 +108,25 @@ class Explanations:
         return metrics | {"members": members}
 
     def files(self) -> dict[str, bytes]:
-        files = {}
+        channels, examples = self.layout.names, self.cohort.examples
         arrays: dict[str, Any] = {}
         for number, member in enumerate(self.members):
-            patterns = {}
             if member.branches:
-                patterns = _pattern_arrays(member.branches, self.layout.names, self.cohort.examples)
+                patterns = _pattern_arrays(member.branches, channels, examples)
             elif member.covariances:
-                patterns = _source_arrays(
-                    member.covariances, self.layout.names, self.cohort.examples
-                )
-            if patterns:
-                if number in self.dipoles:
-                    patterns |= self.dipoles[number].arrays()
-                if len(self.members) > 1:
-                    patterns["member"] = np.array(number + 1)
-                prefix = f"member{number + 1}_" if arrays else ""
-                arrays |= {prefix + key: array for key, array in patterns.items()}
-        if arrays:
-            buffer = io.BytesIO()
-            np.savez_compressed(buffer, **arrays)
-            files[PATTERNS] = buffer.getvalue()
-        return files
+                patterns = _source_arrays(member.covariances, channels, examples)
+            else:
+                continue
+            if number in self.dipoles:
+                patterns |= self.dipoles[number].arrays()
+            if len(self.members) > 1:
+                patterns["member"] = np.array(number + 1)
+            prefix = f"member{number + 1}_" if arrays else ""
+            arrays |= {prefix + key: array for key, array in patterns.items()}
+        if not arrays:
+            return {}
+        np.savez_compressed(buffer := io.BytesIO(), **arrays)
+        return {PATTERNS: buffer.getvalue()}
 
     def _member_metrics(self, number: int) -> dict[str, Any]:
         member, channels = self.members[number], self.layout.names

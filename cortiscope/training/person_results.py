@@ -18,7 +18,7 @@ RATES = ("sensitivity", "specificity")
 
 
 class Verdicts(NamedTuple):
-    """Each has a row for each subject of one repeat."""
+    """The verdicts of one repeat. Each field has a row for each subject."""
 
     subjects: pd.DataFrame
     """Their names, labels, mean outputs, and seconds of usable signal."""
@@ -51,11 +51,11 @@ class Verdicts(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class PersonResults:
     repeats: Sequence[Verdicts]
-    """All else is of the first."""
+    """The scores are of the first repeat."""
     rule: VerdictRule
-    """The one that the predictor has."""
+    """The predictor's."""
     scores: dict[str, list[float | None]]
-    """Of this run's people, in the form of a rule's."""
+    """Of this run's people, in the form of `VerdictRule.scores`."""
     names: list[str]
     positive: str | None
     fitted: FittedRules | None = None

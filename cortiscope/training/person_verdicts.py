@@ -101,7 +101,7 @@ def _judged(
 
 
 def _scores(verdicts: Verdicts, scored: _Judged) -> dict[str, list[float | None]]:
-    """Return them as a rule stores them. A class's rates are among those who got a verdict."""
+    """Score the verdicts, as a rule stores that. A class's rates are among those who got one."""
     truth, given, found = verdicts.truth, verdicts.conclusive, {}
     if scored.cohort.examples.continuous:
         held = np.abs(verdicts.values - truth)[:, 0] <= verdicts.margins

@@ -73,7 +73,7 @@ _LIBRARIES = (
 
 
 class Scores(NamedTuple):
-    """Both are by the name of the score, such as `auc`."""
+    """Values and their 95% intervals, by the name of the score, such as `auc`."""
 
     values: dict[str, float]
     intervals: dict[str, list[float]]
@@ -103,7 +103,7 @@ class TaskResult(ABC):
     """The same windows, scored on other folds. The outputs and folds here are the first repeat's,
     while `model`, `baseline` and `subject_scores` are means over all."""
     training_subjects: int | None = None
-    """If each fold trained on only so many."""
+    """The number of subjects that each fold trained on, if that was limited."""
     trained_only: Sequence[str] = ()
     """The subjects whom no fold holds out, as they alone have some class."""
     session_order: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -124,12 +124,12 @@ class TaskResult(ABC):
 
     @property
     def checks(self) -> dict[str, Check]:
-        """Those checks, by the kind of artefact. One that was made counts as clear here."""
+        """The task's own checks, by the kind of artefact. `flags` overrides those that are clear."""
         return {}
 
     @property
     def confounds(self) -> list[str]:
-        """What else than the signal tells the label."""
+        """The covariates that go with the label."""
         return []
 
     @property
@@ -304,7 +304,7 @@ class ScoredRun:
         return self.scored.of_all_repeats(table_of)
 
     def files(self) -> dict[str, bytes]:
-        """Return those that only some runs have, by name."""
+        """Return the files that only some runs have, by name."""
         files = {CURVES: csv_bytes(self.curves.table())} if self.curves else {}
         files |= self.episodes.files() if self.episodes else {}
         files |= self.sleep.files() if self.sleep else {}
@@ -322,7 +322,7 @@ class RunResult(ScoredRun):
     """What differs between the classes of the study that was trained on."""
     cleaning: Cleaning | None = None
     retest: Survival | None = None
-    """If it leaves out what an earlier run was flagged for."""
+    """If this run leaves out the bands or channels that an earlier one was flagged for."""
     predictor_file: bytes | None = None
     """None in an evaluation, and for a model that has no stored form."""
     weights_file: bytes | None = None

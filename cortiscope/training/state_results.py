@@ -34,7 +34,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from cortiscope.predictor.artefact_checks import CLEAR
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.tables import class_columns
@@ -269,11 +269,8 @@ class StateResult(TaskResult):
         )
 
     def scores_of(self, index: Array) -> dict[str, float]:
-        path, replicate, stability = (
-            self.segmentation.path[index],
-            self.segmentation.replicate[index],
-            np.nan,
-        )
+        path, replicate = (states[index] for states in self.segmentation)
+        stability = np.nan
         if replicate.min() >= 0:
             table = agreement.table_of(path, replicate, (len(self.names), len(self.names)))
             stability = float(agreement.kappa(table))
@@ -376,6 +373,6 @@ class StateResult(TaskResult):
         return agreement.table_of(codes, self.segmentation.path, (codes.max() + 1, len(self.names)))
 
     def _in_words(self, trait: Trait) -> str:
-        where = listed(self.pipeline.inputs[index] for index in trait.channels)
+        where = joined((self.pipeline.inputs[index] for index in trait.channels), most=24)
         amount = "more" if trait.size > 0 else "less"
         return f"{amount} {trait.band} near {trait.hz:.0f} Hz at {where} ({trait.size:+.1f} SD)"

@@ -7,7 +7,7 @@ import numpy as np
 
 from cortiscope.io.layouts import sensors_of
 from cortiscope.io.progress import say, track
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from cortiscope.predictor.card import HELD_OUT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import one_state_calibrations
@@ -231,7 +231,7 @@ def _warn_of_weak_states(result: StateResult) -> None:
         )
     personal = [name for name, state in result.states.items() if state.subjects == 1]
     if personal and several:
-        warn(f"Only one subject shows {listed(personal)}, which may be a trait or a fault.")
+        warn(f"Only one subject shows {joined(personal)}, which may be a trait or a fault.")
     if result.recording_share > _WHOLE_RECORDINGS:
         warn(
             "Each recording stays in one state nearly throughout, so the states may be anything "

@@ -1,4 +1,4 @@
-"""Each subject's measures in each state, from signal that is read the same way for every model."""
+"""Each subject's spectral measures and descriptors of oscillations, in each of their states."""
 
 import math
 from collections import Counter
@@ -9,31 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.channels import MICROVOLT, ChannelIndex
-from cortiscope.io.recording import Event
-from cortiscope.io.wording import listed
-from cortiscope.studies.cache import Cache
+from cortiscope.io.channels import MICROVOLT
 from cortiscope.studies.cohort import Cohort
-from cortiscope.studies.data import Data
-from cortiscope.studies.grid import RowWindows
-from cortiscope.studies.planning import plan_baseline
-from cortiscope.studies.reconstruction import assumed_repair
 from cortiscope.studies.repairs import estimated_inputs
 from cortiscope.studies.study import STATE, Study
-from decoders.chain import Chain, fit_signal_steps
+from cortiscope.training.subject_signal import SignalReading, sample_windows
+from decoders.chain import fit_signal_steps
 from decoders.cleaning import Removal
 from decoders.decoder import Decoder
-from decoders.extractors import BandPowers
-from decoders.heads.tuning import UntunedHead
-from decoders.preprocessing import FLAT_SHARE, Pipeline, Sampling
-from decoders.steps import usual_limit
+from decoders.preprocessing import Pipeline
 from decoders.windows import SlidingWindows
 from features.arrays import Array, Windows, evenly, parts
-from features.errors import InputError, silenced_warnings
+from features.errors import silenced_warnings
 from features.oscillations.descriptors import (
     OVERALL,
     STATISTICS,
-    Bands,
     Describer,
     bands_within,
     descriptor_names,
@@ -42,16 +32,6 @@ from features.oscillations.descriptors import (
 from features.spectral.measures import measure_windows
 
 SHARE = "share of time"
-_WINDOW_SECONDS = (10.0, 6.0, 4.0, 2.0)
-_MIN_KEPT_SHARE = 0.5
-"""Of each state's usable signal, for a length of window to be chosen."""
-_SETTLING_SECONDS = 1.0
-_WINDOWS_IN_A_STRETCH = 2
-_CHANNEL_SECONDS = 150_000
-"""What the subjects share out for each state: 2 minutes each for 60 with 19 channels."""
-_SHARE_READ = 0.25
-"""Of the median subject's signal in a state, if that is more."""
-_SECONDS_READ = (40, 3600)
 _SEARCHED_SECONDS = 10_000
 """Of all channels and subjects together. The detector costs ten times as much as the spectrum."""
 _FEWEST_SEARCHED_SECONDS = 160
@@ -68,17 +48,7 @@ _UNITS = {
 }
 
 
-class Reading(NamedTuple):
-    """How the signal is read for the measures."""
-
-    pipeline: Pipeline
-    bands: dict[str, list[float]]
-    pairs: dict[str, tuple[int, int]]
-    by_channel: bool
-    default_bands: bool
-
-
-class Oscillations(NamedTuple):
+class OscillationWindows(NamedTuple):
     """Windows and the describer of their oscillations."""
 
     describer: Describer
@@ -145,9 +115,9 @@ class SubjectMeasures:
     values: pd.DataFrame
     """A row for each `subject`, `label` and `state`, and a column for each measure."""
     units: dict[str, str]
-    oscillations: Oscillations | None
+    oscillations: OscillationWindows | None
     """None if the windows are too short for the detector."""
-    reading: Reading | None = None
+    reading: SignalReading | None = None
     """None where subjects have several labels, and so only their oscillations are described."""
     seconds: pd.Series | None = None
     """How much signal each row's spectrum rests on."""
@@ -155,58 +125,19 @@ class SubjectMeasures:
     """The same rows, in dB, with a column for each frequency."""
 
 
-@dataclass
-class _WideBand(BandPowers):
-    """Asks for the rate and band of the measures."""
-
-    highest: float | None = None
-
-    def sampling(self, native: float, scalp: bool) -> Sampling:
-        limit = min(max(usual_limit(scalp), self.highest or 0), FLAT_SHARE * native)
-        rate = float(2 ** np.ceil(np.log2(min(native, 5 * limit))))
-        return Sampling(rate, limit, may_narrow=self.highest is None)
-
-
-def plan_reading(
-    study: Study,
-    data: Data,
-    cohort: Cohort,
-    pipeline: Pipeline,
-    bands: Bands | None,
-    coherence: Any,
-    by_channel: bool,
-    cleans: bool = False,
-) -> Reading | None:
-    """Return None if the study's filters or windows leave nothing to measure."""
-    wanted = bands_within([0, np.inf], bands or {}).values()
-    edges = [hz for low, high in wanted for hz in (low, high if high < np.inf else 2 * low) if hz]
-    seconds = _window_length(_usable_stretches(cohort, pipeline.window), pipeline.window)
-    pipeline = replace(pipeline, window=seconds, hop=seconds)
-    if not cleans:
-        pipeline = replace(pipeline, auxiliary=[], auxiliary_types=[], reads_auxiliary=False)
-    reader = Chain(extractors=[_WideBand(max(edges, default=None))], head=UntunedHead())
-    pairs = _pairs(coherence, pipeline.inputs, study.name)
-    sampling = plan_baseline(study, data, pipeline, reader)
-    low = max(min([1.0, *edges]), pipeline.highpass or 0, 1 / seconds)
-    if sampling is None or 2 * low > sampling.max_frequency:
-        return None
-    within = bands_within([low, sampling.max_frequency], bands or None)
-    return Reading(pipeline.with_sampling(sampling), within, pairs, by_channel, not bands)
-
-
 def measure_subjects(
     study: Study,
     cohort: Cohort,
-    reading: Reading,
-    of_model: Oscillations | None,
-    cleaning: Sequence[Removal] = (),
+    reading: SignalReading,
+    of_model: OscillationWindows | None,
+    cleaning: Sequence[Removal],
 ) -> SubjectMeasures | None:
     """Measure a bounded sample of each subject's usable signal, for each state that they have.
 
     The oscillations are described as the model does it, if it does.
     """
     keys, pipeline = ["subject", "label", STATE], reading.pipeline
-    windows, table, estimated = _sample(study, cohort, pipeline)
+    windows, table, estimated = sample_windows(study, cohort, pipeline)
     if table.empty:
         return None
     # These windows are longer than the model's, and sampled otherwise, so they get their own fit.
@@ -260,20 +191,22 @@ def measure_subjects(
     )
 
 
-def oscillations_of(decoder: Decoder, cohort: Cohort, pipeline: Pipeline) -> Oscillations | None:
+def oscillations_of(
+    decoder: Decoder, cohort: Cohort, pipeline: Pipeline
+) -> OscillationWindows | None:
     """Return the describer that a model has, and the cohort's windows as it reads them."""
     if (describer := decoder.extractor_of(Describer)) is None:
         return None
     windows = decoder.member_with(describer).read(cohort.examples.windows)
-    return Oscillations(describer, windows, cohort.table, estimated_inputs(windows, pipeline))
+    return OscillationWindows(describer, windows, cohort.table, estimated_inputs(windows, pipeline))
 
 
-def _share_bands(describer: Describer, reading: Reading) -> bool:
+def _share_bands(describer: Describer, reading: SignalReading) -> bool:
     """Whether a band of one name is the same in both, as far as the detector reaches."""
     return reading.default_bands or describer.bands == _bands_in(describer.bands[OVERALL], reading)
 
 
-def _bands_in(band: Sequence[float], reading: Reading) -> dict[str, list[float]]:
+def _bands_in(band: Sequence[float], reading: SignalReading) -> dict[str, list[float]]:
     inside = {
         name: edges
         for name, edges in reading.bands.items()
@@ -283,12 +216,12 @@ def _bands_in(band: Sequence[float], reading: Reading) -> dict[str, list[float]]
 
 
 def _oscillations(
-    reading: Reading,
+    reading: SignalReading,
     windows: SlidingWindows,
     table: pd.DataFrame,
     estimated: Array,
-    of_model: Oscillations | None,
-) -> Oscillations | None:
+    of_model: OscillationWindows | None,
+) -> OscillationWindows | None:
     if of_model:
         bands = _bands_in(of_model.describer.bands[OVERALL], reading)
         describer = replace(of_model.describer, bands=bands, pool=not reading.by_channel)
@@ -304,7 +237,7 @@ def _oscillations(
     method = kind.for_signal(pipeline.sfreq, pipeline.window, band)
     describer = Describer("peaks", vars(method), _bands_in(band, reading), not reading.by_channel)
     if not describer.pool:
-        return Oscillations(describer, windows, table, estimated)
+        return OscillationWindows(describer, windows, table, estimated)
     groups = table.groupby(["subject", STATE]).indices.values()
     allowance = max(_SEARCHED_SECONDS / len(groups), _FEWEST_SEARCHED_SECONDS) / pipeline.window
     usual = np.median([len(index) for index in groups])
@@ -312,106 +245,7 @@ def _oscillations(
     most = math.ceil(allowance / searched)
     kept = np.sort(np.concatenate([index[evenly(len(index), most)] for index in groups]))
     table = table.iloc[kept].reset_index(drop=True)
-    return Oscillations(describer, windows.subset(kept), table, estimated[kept], searched)
-
-
-def _pairs(coherence: Any, channels: Sequence[str], study: str) -> dict[str, tuple[int, int]]:
-    """Read `[[A,B],[A,C]]`, `[A-B,A-C]`, `[A,B]` or `A-B`. A name may hold hyphens itself."""
-    index = ChannelIndex(channels, study)
-    entries = [coherence] if isinstance(coherence, str) else coherence or []
-    if not isinstance(entries, list):
-        entries = [entries]
-    if len(entries) == 2 and all(index.find(str(name)) is not None for name in entries):
-        entries = [entries]
-    pairs = {}
-    for entry in entries:
-        text = str(entry)
-        readings = [(text[:k], text[k + 1 :]) for k, letter in enumerate(text) if letter in "-–"]
-        found = [
-            [index.find(str(name).strip()) for name in names]
-            for names in ([entry] if isinstance(entry, list) else readings)
-        ]
-        match [rows for rows in found if None not in rows]:
-            case [[int(first), int(second)]] if first != second:
-                pairs[f"{channels[first]}-{channels[second]}"] = first, second
-            case _:
-                raise InputError(
-                    f"coherence names {entry}, which is not two of the inputs of {study}. Give "
-                    f"pairs as in coherence=[[A,B],[A,C]], from: {listed(channels, 64)}."
-                )
-    return pairs
-
-
-def _usable_stretches(cohort: Cohort, window: float) -> pd.DataFrame:
-    """Join the examples that meet or overlap. Where there are states, unmarked time is left out."""
-    table = cohort.table.sort_values(["row", "event", "onset"])
-    if (table[STATE] != "").any():
-        table = table[table[STATE] != ""]
-    steps = table[["row", "event", "onset"]].diff()
-    begins = (steps["row"] != 0) | (steps["event"] != 0) | (steps["onset"] > window + 1e-3)
-    stretches = table[begins][["row", "subject", "label", STATE, "onset"]].reset_index(drop=True)
-    lasts = table["onset"].groupby(begins.cumsum()).max().to_numpy()
-    return stretches.assign(duration=lasts + window - stretches["onset"] + 1e-6)
-
-
-def _window_length(stretches: pd.DataFrame, window: float) -> float:
-    """Return the longest length that every subject has, and that keeps most of each state."""
-    for seconds in (length for length in _WINDOW_SECONDS if length > window):
-        kept = stretches["duration"] // seconds * seconds
-        of_states, of_subjects = (kept.groupby(stretches[key]).sum() for key in (STATE, "subject"))
-        whole = stretches.groupby(STATE)["duration"].sum()
-        if (of_states >= _MIN_KEPT_SHARE * whole).all() and (of_subjects > 0).all():
-            return seconds
-    return min(window, _WINDOW_SECONDS[0])
-
-
-def _sample(
-    study: Study, cohort: Cohort, pipeline: Pipeline
-) -> tuple[SlidingWindows, pd.DataFrame, Array]:
-    """Cut windows that are spread evenly over each subject's states, and read nothing else.
-
-    Also mark the (windows, channels) that are not to be measured: all of a subject's state, if the
-    channel is repaired in most of it. Other repaired windows are left out.
-    """
-    seconds, keys = pipeline.window, ["subject", STATE]
-    stretches = _usable_stretches(cohort, cohort.examples.seconds)
-    table = stretches.loc[stretches.index.repeat(stretches["duration"] // seconds)]
-    table = table.assign(onset=table["onset"] + seconds * table.groupby(level=0).cumcount())
-    table = table.reset_index(names="stretch")
-    groups = table.groupby(keys).indices.values()
-    usual = seconds * np.median([len(index) for index in groups])
-    allowance = _CHANNEL_SECONDS / len(pipeline.inputs) / table["subject"].nunique()
-    limit = np.clip(max(allowance, _SHARE_READ * usual), *_SECONDS_READ)
-    most, kept = round(limit / seconds / _WINDOWS_IN_A_STRETCH), []
-    for index in groups:
-        places = np.arange(len(index)) // _WINDOWS_IN_A_STRETCH
-        kept.append(index[np.isin(places, evenly(places[-1] + 1, most))])
-    table = table.iloc[np.sort(np.concatenate(kept))]
-
-    begins = (table["stretch"].diff() != 0) | (table.index.diff() != 1)
-    firsts, counts, rows = table[begins], begins.cumsum().value_counts(sort=False), []
-    for number, onset, duration in zip(
-        firsts["row"], firsts["onset"], counts * seconds, strict=True
-    ):
-        row = study.rows[number]
-        start, stop = (
-            max(row.start, onset - _SETTLING_SECONDS),
-            min(row.stop, onset + duration + 0.1),
-        )
-        rows.append(
-            replace(row, start=start, stop=stop, events=[Event(onset, duration + 1e-6, "")])
-        )
-    # Whatever a reader warns of, it has warned of when the study was cut.
-    with silenced_warnings():
-        cut = RowWindows.cut(rows, pipeline, Cache.open(), assumed_repair(pipeline))
-    usable = cut.table[cut.table["usable"]]
-    table = firsts.iloc[usable["row"]].assign(onset=usable["onset"].to_numpy())
-    estimated = estimated_inputs(cut.windows(usable.index.to_numpy()), pipeline)
-    owners = table.groupby(["subject", "label", STATE]).ngroup().to_numpy()
-    lost = pd.DataFrame(estimated).groupby(owners).transform("mean").to_numpy() > 0.5
-    whole = ~(estimated & ~lost).any(axis=1)
-    windows = cut.windows(usable.index.to_numpy()[whole]).caching()
-    return windows, table[whole].reset_index(drop=True), lost[whole]
+    return OscillationWindows(describer, windows.subset(kept), table, estimated[kept], searched)
 
 
 def _shares_of_time(study: Study) -> pd.Series | None:

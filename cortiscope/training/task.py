@@ -39,7 +39,7 @@ class Validation(NamedTuple):
     decoders: Sequence[Decoder] = ()
     """One for each fold, if they were fitted to the same labels as the final decoder."""
     unsmoothed: Array | None = None
-    """The outputs for each example that is scored, which tell how much a person's vary."""
+    """For each scored example. A predictor keeps how much they vary within a typical person."""
 
 
 class Task(ABC):
@@ -51,12 +51,12 @@ class Task(ABC):
 
     cohort: Cohort
     split: Split
-    """Of the first repeat."""
+    """The folds of the first repeat."""
     decision: Spotter | None = None
     """The last step of the predictor's decoders."""
     transfer: Transfer | None = None
     episodic_classes: Sequence[str] = ()
-    """Those that are scored event by event too."""
+    """The classes that are also scored event by event."""
     baseline: Model = BandPowerModel()
     """What the model is compared with."""
     measures_electrode_cost = True
@@ -101,11 +101,11 @@ class Task(ABC):
 
     @abstractmethod
     def _validate(self, fit: Fit, fit_baseline: Fit) -> Validation:
-        """Do so for the folds of `split`."""
+        """Cross-validate on the folds of `split` alone."""
 
     @property
     def splits(self) -> list[Split]:
-        """One for each repeat."""
+        """The folds of each repeat."""
         return [task.split for task in (self, *self._further_repeats)]
 
     def with_final_decoder(self, validation: Validation, decoder: Decoder) -> Validation:
@@ -215,11 +215,13 @@ class Task(ABC):
         return held_out
 
     def _baseline_outputs(self, fit_baseline: Fit) -> Array:
-        """The folds hold out the same windows, and are purged as far as its own filters reach."""
-        examples = self.baseline_examples
-        folds = self._split(replace(self.cohort, examples=examples)).folds
+        folds = self._baseline_folds()
         tracked = track(folds, "Cross-validating the baseline", len(folds))
-        return self._cross_validate(fit_baseline, examples, tracked).outputs
+        return self._cross_validate(fit_baseline, self.baseline_examples, tracked).outputs
+
+    def _baseline_folds(self) -> list[Fold]:
+        """The same windows are held out, with a margin for the baseline's own filters."""
+        return self._split(replace(self.cohort, examples=self.baseline_examples)).folds
 
     def _outputs_with(self, fit: Fit, shuffled: Array, folds: Sequence[Fold]) -> Array:
         """Cross-validate again, tuning included, on shuffled labels."""

@@ -29,7 +29,7 @@ from cortiscope.training.curves import NetworkFits, TrainingCurves
 from cortiscope.training.descriptors import compare_descriptors, plan_comparison
 from cortiscope.training.electrode_cost import measure_electrode_cost
 from cortiscope.training.episodes import held_out_episodes
-from cortiscope.training.explanations import Explanations, explain
+from cortiscope.training.explanations import explain
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.labels import TargetTask
 from cortiscope.training.numbers import NumberTask
@@ -44,7 +44,7 @@ from cortiscope.training.weights import weights_bytes
 from cortiscope.training.words import WordTask
 from decoders.calibration import typical_spread
 from decoders.chain import Fit, Model
-from decoders.cleaning import needs_auxiliary, with_cleaning
+from decoders.cleaning import Removal, needs_auxiliary, with_cleaning
 from decoders.decoder import Decoder, NotStorableError
 from decoders.examples import Examples
 from decoders.inference import exported
@@ -117,10 +117,16 @@ def train(
         result = replace(result, differences=differences)
     if config.test:  # The predictor's card keeps the scores of its own study.
         scored, novelty, episodes = evaluate_on_other(task, result.predictor)
-        result = replace(result, scored=scored, novelty=novelty, trained_on=[*task.study.subjects])
-        result = replace(result, unfamiliar=unfamiliar_windows(result.predictor, scored.cohort))
-        people = evaluated_verdicts(scored, result.predictor, result.unfamiliar)
-        result = replace(result, people=people, episodes=episodes)
+        unfamiliar = unfamiliar_windows(result.predictor, scored.cohort)
+        result = replace(
+            result,
+            scored=scored,
+            novelty=novelty,
+            episodes=episodes,
+            unfamiliar=unfamiliar,
+            people=evaluated_verdicts(scored, result.predictor, unfamiliar),
+            trained_on=[*task.study.subjects],
+        )
     return replace(result, cpu_seconds=seconds)
 
 
@@ -131,28 +137,30 @@ def _set_up(
     task = task_of(config, model, data)
     effects.check_task(task, data)
     transfer = task.transfer
-    examples = task.cohort.examples
-    fit: Fit = model.fit
-    uncleaned = fit
-    networks = None
     if transfer:
         transfer.check_split(task.study, task.split)
+    smoothing = MarkovSmoothing(task.pipeline.hop, config.dwell) if config.smoothed else None
+
+    def whole(fit: Fit, cleaning: Sequence[Removal] = task.cleaning) -> Fit:
+        return with_smoothing(with_repair(with_cleaning(fit, cleaning)), smoothing)
+
+    recorded: Fit = model.fit
+    unrecorded: Fit = model.fit
+    networks = None
     if model.trains_networks:
         checkpoints = checkpoints_for(task.pipeline, task.fingerprint)
         pretrained = transfer.source.networks if transfer else ()
         training = Training(config.trainer, checkpoints, pretrained)
-        fit = networks = NetworkFits(model, training, examples, task.splits)
-        uncleaned = partial(model.fit, training=Training(config.trainer, pretrained=pretrained))
-    smoothing = MarkovSmoothing(task.pipeline.hop, config.dwell) if config.smoothed else None
-    fit, baseline = (
-        with_repair(with_cleaning(each, task.cleaning)) for each in (fit, task.baseline.fit)
+        recorded = networks = NetworkFits(model, training, task.cohort.examples, task.splits)
+        unrecorded = partial(model.fit, training=Training(config.trainer, pretrained=pretrained))
+    return task, _Fits(
+        model=whole(recorded),
+        baseline=whole(task.baseline.fit),
+        unsmoothed=with_repair(with_cleaning(recorded, task.cleaning)),
+        networks=networks,
+        uncleaned=whole(unrecorded, ()),
+        inner=whole(unrecorded),
     )
-    smoothed = with_smoothing(fit, smoothing), with_smoothing(baseline, smoothing)
-    unrecorded = (
-        with_smoothing(with_repair(each), smoothing)
-        for each in (uncleaned, with_cleaning(uncleaned, task.cleaning))
-    )
-    return task, _Fits(*smoothed, fit, networks, *unrecorded)
 
 
 def _validate(task: Task, fits: _Fits) -> tuple[Validation, float]:
@@ -190,7 +198,18 @@ def _finish(task: Task, fits: _Fits, validation: Validation) -> RunResult:
     scored, fold_decoders, unsmoothed = task.with_final_decoder(validation, decoder)
     explanations = None
     if isinstance(scored, LabelResult):  # Discovered states have profiles instead.
-        explanations = _explain(task, fits, scored, decoder, fold_decoders)
+        explanations = explain(
+            decoder,
+            fold_decoders,
+            fits.unsmoothed,
+            task.cohort,
+            task.split,
+            task.pipeline,
+            task.study,
+            task.config,
+            above_chance=scored.verdict.above_chance,
+            may_be_above_chance=scored.may_be_above_chance,
+        )
     if isinstance(scored, ClassResult) and scored.mapped:
         decoder, baseline = scored.mapped[0].on(decoder), scored.mapped[1].on(baseline)
     card = _card(task, scored, checks_of(scored, explanations))
@@ -204,8 +223,8 @@ def _finish(task: Task, fits: _Fits, validation: Validation) -> RunResult:
     if episodes := held_out_episodes(task, fold_decoders, fits.inner, scored):
         predictor = episodes.on(predictor)
     return RunResult(
-        episodes=episodes,
         scored=scored,
+        episodes=episodes,
         people=people,
         unfamiliar=unfamiliar,
         window=task.pipeline.window,
@@ -217,23 +236,6 @@ def _finish(task: Task, fits: _Fits, validation: Validation) -> RunResult:
         curves=fits.curves,
         weights_file=weights_bytes(predictor, task.transfer is None or task.transfer.complete),
         transfer=task.transfer,
-    )
-
-
-def _explain(
-    task: Task, fits: _Fits, scored: LabelResult, decoder: Decoder, fold_decoders: Sequence[Decoder]
-) -> Explanations:
-    return explain(
-        decoder,
-        fold_decoders,
-        fits.unsmoothed,
-        task.cohort,
-        task.split,
-        task.pipeline,
-        task.study,
-        task.config,
-        above_chance=scored.verdict.above_chance,
-        may_be_above_chance=scored.may_be_above_chance,
     )
 
 
@@ -340,14 +342,14 @@ def _predictor(
         targets=list(examples.classes) if examples.continuous else [],
         target_units=task.cohort.target_units if examples.continuous else [],
         amplitudes=usual_amplitudes(
-            task.study.recordings, [*pipeline.recorded, *pipeline.auxiliary * needed]
+            task.study.recordings, [*pipeline.recorded, *(pipeline.auxiliary if needed else ())]
         ),
         spread=spread,
     )
 
 
 def _stored(predictor: Predictor, examples: Examples) -> bytes | None:
-    """A researcher's own model may have no stored form, which is not to cost them the scores."""
+    """Return None for a researcher's own model that cannot be stored. It is still scored."""
     try:
         decoder = exported(predictor.decoder, examples.windows.subset(slice(2)))
         return verified(dumps(replace(predictor, decoder=decoder)))

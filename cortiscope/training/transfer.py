@@ -36,7 +36,7 @@ from cortiscope.predictor.card import Card
 from cortiscope.predictor.recognition import training_names
 from cortiscope.predictor.suitability import named_subjects, rows_with_samples
 from cortiscope.studies import checks
-from cortiscope.studies.data import Data
+from cortiscope.studies.data import Data, ManifestData
 from cortiscope.studies.study import Study
 from cortiscope.training.weights import WeightsFile, read_weights, weights_path
 from decoders.folds import Split
@@ -144,7 +144,8 @@ def plan_transfer(
             "recognised only by their samples, and not in other recordings."
         )
     trained, seen = rows_with_samples(study, source.known)
-    seen |= named_subjects(study, names or [], getattr(data, "similar_names", None) == "different")
+    exact = isinstance(data, ManifestData) and data.similar_names == "different"
+    seen |= named_subjects(study, names or [], exact)
     new_people = [row for row in study.rows if row.subject not in seen]
     if not scored_as_new and any(row.subject in seen and row not in trained for row in study.rows):
         new_people = []
@@ -153,16 +154,10 @@ def plan_transfer(
             f"The network of trainer.init_from was trained on every recording in {study.name}, so "
             "a score would say nothing. Give new recordings."
         )
-    if new_people and seen:
+    paths = dict.fromkeys(row.path for row in trained)
+    if left_out := listed(sorted(seen), 12) if new_people else listed(paths, 4):
         warn(
-            "Left out, as the network of trainer.init_from was trained on them: "
-            f"{listed(sorted(seen), 12)}.",
-            gravity="minor",
-        )
-    elif trained:
-        paths = listed(dict.fromkeys(row.path for row in trained), 4)
-        warn(
-            f"Left out, as the network of trainer.init_from was trained on them: {paths}.",
+            f"Left out, as the network of trainer.init_from was trained on them: {left_out}.",
             gravity="minor",
         )
     return Transfer(source, names, sorted(seen), bool(new_people)), replace(study, rows=rows)

@@ -20,7 +20,7 @@ from features.quality import REPAIRED, UNFAMILIAR
 
 @dataclass(frozen=True, eq=False)
 class UnfamiliarWindows:
-    """They are scored like any other, though `predict` would give them no prediction."""
+    """Held-out windows that `predict` would give no prediction. They are scored like any other."""
 
     repeats: Sequence[Array]
     """For each repeat and scored window, the way in which it is most unfamiliar, or ""."""
@@ -28,7 +28,7 @@ class UnfamiliarWindows:
 
     @property
     def marks(self) -> Array:
-        """Of the first repeat, as is all below."""
+        """Marks the unfamiliar windows. This and the shares are of the first repeat."""
         return np.asarray(self.repeats[0] != "")
 
     @property

@@ -23,7 +23,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined
 from cortiscope.predictor import adapting
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.suitability import refuse_wrong_units, study_faults, trained_rows
@@ -81,7 +81,7 @@ def adapt_words(predictor: Predictor, person: str, study: Study) -> Predictor:
     said = np.bincount(cohort.examples.labels, minlength=len(words))[: len(words)]
     if rare := [word for word, count in zip(words, said, strict=True) if count < _MIN_REPETITIONS]:
         raise InputError(
-            f"{study.name} has fewer than {_MIN_REPETITIONS} usable repetitions of {listed(rare)}, "
+            f"{study.name} has fewer than {_MIN_REPETITIONS} usable repetitions of {joined(rare)}, "
             "and adapting needs that many of every word. Record more, or use --calibrate."
         )
 

@@ -28,8 +28,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.wording import listed
-from cortiscope.training.word_study import Utterances, ends_of, loudness
+from cortiscope.io.wording import joined
+from cortiscope.training.word_audio import loudness
+from cortiscope.training.word_study import Utterances, ends_of
 from decoders.folds import Split
 from decoders.preprocessing import Pipeline
 from decoders.presets import BandPowerModel
@@ -51,7 +52,7 @@ from features.statistics import p_value
 
 MICROPHONE = "a microphone effect"
 _STEP_SECONDS = 0.05
-"""Of the envelopes that are compared with the speech, in seconds."""
+"""Of the envelopes that are compared with the speech."""
 _MAX_STEPS_OF_LAG = 8
 # The brain is busy with a word for these seconds before it sounds, and after.
 _BEFORE_SECONDS = 0.4
@@ -77,7 +78,7 @@ class PauseTest(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """One that cannot be made is None."""
+    """The results of the checks. One that could not be made is None."""
 
     channels: list[str]
     band: list[float]
@@ -150,8 +151,8 @@ def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: 
         )
     if controls.leaking:
         warn(
-            f"Microphone effect: sound leaks into {listed(controls.leaking, 8)}, so a decoder may "
-            "be listening to the voice and not to the brain. Leave these out with data.exclude.",
+            f"Microphone effect: sound leaks into {joined(controls.leaking, most=8)}, so a decoder "
+            "may be listening to the voice and not to the brain. Leave these out with data.exclude.",
             gravity="grave",
         )
     if (test := controls.pause_test) and test.flagged:

@@ -1,4 +1,4 @@
-"""A study of spoken words: its faults, its windows at the marks and at every hop, and its audio.
+"""A study of spoken words: its faults, and its windows at the marks and at every hop.
 
 Format: Study of words
 ----------------------
@@ -20,28 +20,27 @@ import hashlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from cortiscope.io.audio import Audio
 from cortiscope.io.recording import Event
 from cortiscope.io.wording import counted, listed
 from cortiscope.studies.cohort import Cohort, cut
 from cortiscope.studies.repairs import RepairChoice
 from cortiscope.studies.study import Row, Study
-from decoders.continuous_speech import ContinuousSpeech, Sound
+from cortiscope.training.word_audio import check_timing, sound_of
+from decoders.continuous_speech import ContinuousSpeech
 from decoders.decisions import Spotter
 from decoders.preprocessing import Pipeline, Sampling
 from decoders.windows import SlidingWindows
-from features.arrays import Array, evenly, standardised
+from features.arrays import Array, evenly
 from features.errors import InputError, warn
-from features.speech.representations import FRAME_SECONDS, POWER_FLOOR
+from features.speech.representations import FRAME_SECONDS
 
-SOUND_RATE_HZ = 16000.0
-# Seconds off a word's own window, within which another shows that word, and beyond which none.
+# A sliding window shows a word if it begins within the first of these from that word's own window,
+# and no word if it begins further than the second from every such window.
 _ALIGNED_SECONDS = 0.085
 _BETWEEN_SECONDS = 0.11
 _DEFAULT_WORD_SECONDS = 0.5
@@ -49,16 +48,6 @@ _MIN_PAUSE_SECONDS = 0.3
 _USUAL_PAUSES = 12
 _MIN_PAUSES = 4
 _SAME_ONSET_SECONDS = 0.02
-
-_LOUDNESS_STEP_SECONDS = 0.05
-_MAX_STEPS_OF_LAG = 30
-_MIN_STEPS = 400
-# Seconds between a word and its event: what is worth a warning, and the most at which the test for
-# a microphone effect still works.
-_WARNING_LAG_SECONDS = 0.3
-_MAX_LAG_SECONDS = 0.6
-_MIN_CONTRAST = 0.5
-"""Between the loudness within and between events, in SDs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,7 +220,7 @@ def cut_words(
         aligned=offset <= _ALIGNED_SECONDS,
         between=_nearest(clock(spoken) - lead, clock(sliding))[1] > _BETWEEN_SECONDS,
         silence=len(words) if len(at_pauses) else None,
-        sound=_sound_of(study, whole, pipeline, sound_rate) if sound_rate else None,
+        sound=sound_of(study, whole, pipeline, sound_rate) if sound_rate else None,
     )
     examples = whole.examples.subset(kept)
     start, stop = examples.metadata.start.copy(), examples.metadata.stop.copy()
@@ -256,19 +245,12 @@ def cut_words(
     cohort = replace(whole.subset(kept), examples=examples, table=marked, fingerprint=fingerprint)
     utterances = Utterances(cohort, sliding[["path", "subject", "onset", "segment"]], spoken)
     if speech.sound is not None:
-        _check_timing(study, utterances, speech.sound)
+        check_timing(study, cohort, utterances.speaking, speech.sound)
     return utterances
 
 
 def ends_of(events: pd.DataFrame) -> Array:
     return np.asarray(events["onset"] + events["duration"].replace(0.0, _DEFAULT_WORD_SECONDS))
-
-
-def loudness(sound: Sound, edges: Array) -> Array:
-    """Return the mean power between each two of these seconds."""
-    marks = (edges * sound.sfreq).astype(int)
-    squares = np.square(sound.samples[marks[0] : marks[-1]])
-    return np.asarray(np.add.reduceat(squares, marks[:-1] - marks[0]) / np.diff(marks))
 
 
 def _select_pauses(
@@ -293,7 +275,7 @@ def _select_pauses(
 
 
 def _marks(row: Row, pipeline: Pipeline, silence: str, lead: float) -> list[Event]:
-    """Return the instants at which the words' and pauses' windows begin."""
+    """Return the instants at which the windows of the words and the pauses begin."""
     window, words = pipeline.window, sorted(row.events)
     marks = [Event(word.onset - lead, 0.0, word.label) for word in words]
     ends = np.maximum.accumulate(
@@ -345,69 +327,3 @@ def _nearest(known: Array, times: Array) -> tuple[Array, Array]:
     """Return the index of the nearest of the ascending `known`, and the distance to it."""
     index = np.searchsorted((known[1:] + known[:-1]) / 2, times)
     return index, np.abs(known[index] - times)
-
-
-def _sound_of(study: Study, cohort: Cohort, pipeline: Pipeline, rate: float) -> Sound:
-    """Lay each segment's audio beside its signal, as late as preprocessing makes that."""
-    ratio = rate / pipeline.sfreq
-    samples = np.full(round(cohort.segments[-1].stop * ratio), np.nan, dtype=np.float32)
-    mono = cache(lambda audio: Audio.mono(audio, rate))
-    for row, onset, first, stop in cohort.segments:
-        if (audio := study.rows[row].audio) is None:
-            warn(
-                f"{study.rows[row].path} has no audio, so it serves only to learn the words.",
-                gravity="minor",
-            )
-            continue
-        place = samples[round(first * ratio) : round(stop * ratio)]
-        begin = round((onset - pipeline.delay) * rate)
-        audible = np.pad(mono(audio)[max(begin, 0) :][: len(place)], (max(-begin, 0), 0))[
-            : len(place)
-        ]
-        place[: len(audible)] = audible
-    return Sound(samples, rate)
-
-
-def _check_timing(study: Study, utterances: Utterances, sound: Sound) -> None:
-    """Refuse audio that is not loud where the events say that words are."""
-    cohort, speaking = utterances.cohort, utterances.speaking
-    sfreq = cohort.examples.sampling.sfreq
-    lags = np.arange(-_MAX_STEPS_OF_LAG, _MAX_STEPS_OF_LAG + 1)
-    for row, _, first, stop in cohort.segments:
-        edges, audio = (
-            np.arange(first / sfreq, stop / sfreq, _LOUDNESS_STEP_SECONDS),
-            study.rows[row].audio,
-        )
-        if audio is None or len(edges) < _MIN_STEPS:
-            continue
-        level = np.log(loudness(sound, edges) + POWER_FLOOR)
-        marked = speaking(edges[:-1] + _LOUDNESS_STEP_SECONDS / 2)
-        known = np.isfinite(level)
-        if not known.any() or not 0.03 < marked[known].mean() < 0.9:
-            continue
-        level = standardised(level[known])
-        shifted = (np.roll(marked[known], lag) for lag in lags)
-        contrasts = np.array([level[inside].mean() - level[~inside].mean() for inside in shifted])
-        if contrasts.max() < _MIN_CONTRAST:
-            raise InputError(
-                f"{audio.name} is hardly louder during the events of {study.rows[row].path} than "
-                "between them. Give audio that starts with that recording, or none."
-            )
-        late = round(lags[contrasts.argmax()] * _LOUDNESS_STEP_SECONDS, 2)
-        side = "after" if late > 0 else "before"
-        problem = f"The words in {audio.name} come {abs(late):.1f} s {side} their events."
-        # Events that are much longer or shorter than their words fit about as well at many lags.
-        if (
-            contrasts[np.abs(lags) <= round(_MAX_LAG_SECONDS / _LOUDNESS_STEP_SECONDS)].max()
-            < 0.9 * contrasts.max()
-        ):
-            raise InputError(
-                f"{problem} Cut the audio so that it starts with the recording, or move the events "
-                "onto the words with the manifest's events_offset."
-            )
-        if abs(late) > _WARNING_LAG_SECONDS:
-            warn(
-                f"{problem} Check that they start together.",
-                gravity="grave",
-                heading="Some audio files may not start with their recordings.",
-            )

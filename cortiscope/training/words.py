@@ -57,11 +57,11 @@ from cortiscope.training.assessment import Permutation
 from cortiscope.training.config import EvaluateConfig, TrainConfig, Words
 from cortiscope.training.results import evaluation_split
 from cortiscope.training.task import Task, Validation
+from cortiscope.training.word_audio import SOUND_RATE_HZ
 from cortiscope.training.word_calibration import by_session, mean_features
 from cortiscope.training.word_controls import Controls, controls_of
 from cortiscope.training.word_results import DecodedSound, WordDecoding, WordResult
 from cortiscope.training.word_study import (
-    SOUND_RATE_HZ,
     Utterances,
     cut_words,
     too_few_repetitions,
@@ -84,8 +84,8 @@ from features.errors import InputError, warn
 from features.statistics import p_value
 
 _WINDOWS_AT_ONCE = 1024
-# A causal window ends with a word that fills the rest of it.
 _LEAD_SHARE = 0.3
+"""Of a causal model's window, the share that comes before the word. The word fills the rest."""
 
 
 class WordTask(Task):
@@ -139,11 +139,8 @@ class WordTask(Task):
             held_out = self._by_session(decoders, self.cohort.examples)
             outputs = _at_marks(held_out, self.cohort.examples)
         if len(scored) < len(outputs):
-            utterances, outputs, baseline = (
-                utterances.subset(scored),
-                outputs[scored],
-                baseline[scored],
-            )
+            utterances = utterances.subset(scored)
+            outputs, baseline = outputs[scored], baseline[scored]
             held_out = [(decoder, np.searchsorted(scored, test)) for decoder, test in held_out]
         sliding = _slide(utterances, track(held_out, "Sliding over held-out time", len(held_out)))
         decoding = WordDecoding(
@@ -172,9 +169,8 @@ class WordTask(Task):
     def _baseline_outputs(self, fit_baseline: Fit) -> Array:
         if not self._calibrated:
             return super()._baseline_outputs(fit_baseline)
-        examples, seed = self.baseline_examples, self.config.seed
-        folds = self._split(replace(self.cohort, examples=examples)).folds
-        decoders = [fit_baseline(examples.training_part(fold), seed) for fold in folds]
+        examples, folds = self.baseline_examples, self._baseline_folds()
+        decoders = [fit_baseline(examples.training_part(fold), self.config.seed) for fold in folds]
         return _at_marks(self._by_session(decoders, examples), examples)
 
     def _by_session(
@@ -306,10 +302,8 @@ def _slide(
 def _scored_sound(
     utterances: Utterances, member: int, target: SoundTarget, decoded: Array
 ) -> DecodedSound | None:
-    examples, starts = (
-        utterances.cohort.examples.at_rate(member),
-        utterances.windows.at_rate(member).starts,
-    )
+    examples = utterances.cohort.examples.at_rate(member)
+    starts = utterances.windows.at_rate(member).starts
     true = target.true(examples, starts, target.anchor)
     if not np.isfinite(true + decoded).any():
         warn("No fold has audio in both its training and its test part, so sound is not scored.")

@@ -24,7 +24,7 @@ from cortiscope.reports.parts.drawing import (
 from cortiscope.reports.parts.figure_tables import tabulate
 from cortiscope.reports.runs.descriptor_finding import measure_name
 from cortiscope.training.descriptor_results import LABEL, DescriptorComparison, DescriptorTests
-from cortiscope.training.subject_measures import Oscillations
+from cortiscope.training.subject_measures import OscillationWindows
 from decoders.statistics import contrasts, significance
 from features.arrays import Array, evenly
 from features.oscillations import table
@@ -172,7 +172,7 @@ def principal_components(
 
 @as_picture("A typical window of each class, with its oscillations")
 def typical_traces(
-    comparison: DescriptorComparison, oscillations: Oscillations, caveat: str
+    comparison: DescriptorComparison, oscillations: OscillationWindows, caveat: str
 ) -> Figure:
     """Where there are states, it shows that of the clearest difference."""
     describer, windows, origins, estimated, _ = oscillations

@@ -15,7 +15,8 @@ from cortiscope.reports.runs.descriptor_finding import (
 )
 from cortiscope.studies.covariates import as_amounts
 from cortiscope.training.descriptor_results import LABEL, DescriptorComparison, DescriptorTests
-from cortiscope.training.subject_measures import SHARE, Reading
+from cortiscope.training.subject_measures import SHARE
+from cortiscope.training.subject_signal import SignalReading
 from cortiscope.training.summary import DIFFERENCES
 from features.oscillations.descriptors import OVERALL
 
@@ -89,7 +90,7 @@ def _groups(comparison: DescriptorComparison) -> Section:
     return Section("Who is compared?", header=["", *classes.index], rows=rows, folded=True)
 
 
-def _spectra(comparison: DescriptorComparison, reading: Reading, caveat: str) -> Section:
+def _spectra(comparison: DescriptorComparison, reading: SignalReading, caveat: str) -> Section:
     bands = joined(
         f"{name} {low:.3g} to {high:.3g}"
         for name, (low, high) in reading.bands.items()

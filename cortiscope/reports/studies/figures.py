@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cortiscope.cohorts.groups import ALPHA, GroupComparison
+from cortiscope.cohorts.groups import GroupComparison
 from cortiscope.io.colours import class_colours
 from cortiscope.io.wording import capitalised
 from cortiscope.reports.parts.drawing import (
@@ -22,6 +22,7 @@ from cortiscope.reports.parts.drawing import (
     shorten,
 )
 from cortiscope.reports.parts.figure_tables import tabulate
+from decoders.statistics.significance import ALPHA
 from features.arrays import Array
 
 _PANELS_ACROSS = 3

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from cortiscope.cohorts.groups import ALPHA, GroupComparison
+from cortiscope.cohorts.groups import GroupComparison
 from cortiscope.cohorts.study_results import StudyResults, people
 from cortiscope.io.wording import UNDEFINED, capitalised, counted, listed, number, p_value, score
 from cortiscope.reports.parts.page import Fact, Section, configuration, render
 from cortiscope.reports.studies import figures
+from decoders.statistics.significance import ALPHA
 
 _MAX_PANELS = 6
 _MAX_EFFECTS = 16

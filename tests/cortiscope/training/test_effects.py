@@ -23,6 +23,26 @@ def names_in(group):
     return sorted(path.stem for path in (config_folder() / group).glob("*.yaml"))
 
 
+ALWAYS_ACT = {
+    "": "seed out overwrite from_sweep refit purpose calibration permutations score_by positive "
+    "population amplifier clean smoothing dwell predictor subjects",
+    "split": "protocol folds set_aside training_subjects session_order",
+    "trainer": "init_from keep_head",
+    "tracking": "enabled uri experiment subject_data",
+    "words": "lead threshold smoothing silence",
+    "states": "count most dynamics",
+    "test": "data same_names",
+    "data": "channels exclude subset window hop highpass notch bandstop continuous sources path "
+    "target where subjects sessions tasks datatype rename use_bad_channels similar_names encoding "
+    "seconds effect seed states targets rivals noise repetitions sounds contacts spread microphone",
+    "model": "preset head min_frequency max_frequency members decomposition depth cost n_nodes "
+    "denoise statistic log order select bands nodes shrinkage components branches filter_length "
+    "history causal spikes ripples pool detector with_baf threshold tolerance min_cycles excess "
+    "front_end units step",
+}
+"""By section, the keys with no rule. Each acts, or is refused or warned of where it is read."""
+
+
 def keys_of(schema, prefix=""):
     for field in fields(schema):
         sections = list(filter(is_dataclass, get_args(field.type) or [field.type]))
@@ -51,11 +71,11 @@ def test_every_setting_has_a_rule_or_is_listed_as_always_acting():
     ruled = {"model." * bool(rule.step) + key for rule in RULES for key in rule.keys.split()}
     acting = {
         f"{section}.{key}".lstrip(".")
-        for section, names in effects.ALWAYS_ACT.items()
+        for section, names in ALWAYS_ACT.items()
         for key in names.split()
     }
 
-    assert keys == ruled | acting, "Enter each new setting in cortiscope/training/effects.py."
+    assert keys == ruled | acting, "Give each new setting a rule in effects.py, or list it here."
     assert not ruled & acting
 
 

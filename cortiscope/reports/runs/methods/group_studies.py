@@ -7,7 +7,7 @@ from cortiscope.reports.runs.methods.model import in_hertz, named_bands, phrase
 from cortiscope.studies.covariates import FILES
 from cortiscope.training.descriptor_results import DescriptorComparison
 from cortiscope.training.label_results import LabelResult
-from cortiscope.training.subject_measures import Reading
+from cortiscope.training.subject_signal import SignalReading
 from decoders.statistics.confounding import CONDITIONAL_SHUFFLES
 from decoders.statistics.permutation import PERMUTATIONS
 from decoders.statistics.significance import ALPHA
@@ -65,7 +65,7 @@ def measure_sentences(comparison: DescriptorComparison) -> Iterator[str]:
         yield f"Measures were taken separately in each state ({listed(states)})."
 
 
-def _spectral_sentences(comparison: DescriptorComparison, reading: Reading) -> Iterator[str]:
+def _spectral_sentences(comparison: DescriptorComparison, reading: SignalReading) -> Iterator[str]:
     pipeline, bands, spectra = reading.pipeline, reading.bands, comparison.measures.spectra
     assert spectra is not None
     step = spectra.columns.to_series().diff().min()
