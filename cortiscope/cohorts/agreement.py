@@ -51,7 +51,8 @@ class StimulusAgreement:
 
     @property
     def finding(self) -> str:
-        result, tested = self.agreement, np.isfinite(self.agreement.share).sum()
+        result = self.agreement
+        tested = np.isfinite(self.agreement.share).sum()
         shares = (
             f"On average {np.nanmean(result.share):.0%} of {len(self.subjects)} people"
             f"{in_label(self.label)} were in the same state, against "
@@ -84,7 +85,8 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
     _check_one_showing(roster.name, rows := roster.chosen())
     cohort = CohortWindows(predictor, [(roster, {row.subject for row in rows})])
     trained = set() if predictor.card.discovered else set(cohort.trained_on())
-    windows, pipeline = cohort.windows.assign(state=cohort.states()), predictor.pipeline
+    windows = cohort.windows.assign(state=cohort.states())
+    pipeline = predictor.pipeline
     places = zip(windows["row"], windows["event"], strict=True)
     stimulus_onsets = np.array([cohort.rows[row].events[event].onset for row, event in places])
     windows["moment"] = np.round((windows["onset"] - stimulus_onsets) / pipeline.hop).astype(int)
@@ -140,7 +142,8 @@ def _check_one_showing(name: str, rows: list[Row]) -> None:
 
 def _in_step(cohort: CohortWindows, stimulus_onsets: Array) -> Array:
     """Mark the windows with no break of unknown length since the onset of their stimulus."""
-    onsets, kept = cohort.windows["onset"].to_numpy(), np.ones(len(stimulus_onsets), dtype=bool)
+    onsets = cohort.windows["onset"].to_numpy()
+    kept = np.ones(len(stimulus_onsets), dtype=bool)
     half = cohort.predictor.pipeline.window / 2
     for number, index in cohort.windows.groupby("row").indices.items():
         row = cohort.rows[number]

@@ -119,9 +119,13 @@ class ChangeResults:
         # Two states' shares change by opposite amounts, with one p. The one that rose is named.
         ranked = outputs.round({"p": 9}).sort_values(["p", self.effect], ascending=[True, False])
         main = ranked.head(1)
-        name, scale, unit = f"estimated {main['measure'].item()}", 1, ""
+        name = f"estimated {main['measure'].item()}"
+        scale = 1
+        unit = ""
         if main["kind"].item() == STATE:
-            name, scale, unit = f"time in {main['measure'].item()}", 100, " percentage points"
+            name = f"time in {main['measure'].item()}"
+            scale = 100
+            unit = " percentage points"
         value, low, high = (scale * main[self.effect + end].item() for end in ("", "_low", "_high"))
         when = f"For each unit of {self.by}"
         if self.conditions:

@@ -31,7 +31,8 @@ _MAX_CHANNELS_COMPARED = 32
 def event_totals(detection: Detection) -> dict[str, Any]:
     """Return one recording's `channel, stage, quantity, total, weight` by column, for JSON."""
     searched = detection.densities.set_index(_PLACE)
-    details, kinds = detection.details, []
+    details = detection.details
+    kinds = []
     if isinstance(details, EpilepsyFindings) and len(details.by_kind) > 1:
         kinds = [*details.by_kind]
     sums = counts = pd.DataFrame(index=searched.index)
@@ -57,7 +58,8 @@ def _values(
     events: pd.DataFrame, detection: Detection, kinds: Sequence[str]
 ) -> Iterator[tuple[str, Any]]:
     """Yield what each event adds to each total. A phase adds its sine and its cosine."""
-    phases, counted = detection.settings.pooled_phases(events), detection.counted(events)
+    phases = detection.settings.pooled_phases(events)
+    counted = detection.counted(events)
     for name in dict.fromkeys([*_COMPARED, *detection.measures]):
         if name in events and name not in phases:
             yield name, events[name].astype(float).where(counted)
@@ -149,10 +151,11 @@ def compared_values(
         parts = [totals.assign(channel="")]
     if on_scalp and 1 < len(channels) <= _MAX_CHANNELS_COMPARED:
         parts.append(totals[totals["quantity"] == DENSITY].assign(stage=""))
-    joined, columns = pd.concat(parts), ["quantity", "stage", "channel"]
-    order = [*joined[columns].drop_duplicates().itertuples(index=False, name=None)]
+    stacked = pd.concat(parts)
+    columns = ["quantity", "stage", "channel"]
+    order = [*stacked[columns].drop_duplicates().itertuples(index=False, name=None)]
     people = pd.MultiIndex.from_frame(totals[_PERSON].drop_duplicates())
-    values = _means(joined, _PERSON, columns).reindex(people)[order]
+    values = _means(stacked, _PERSON, columns).reindex(people)[order]
     return values, [Measure(*_named(name, noun, unit), *place) for name, *place in order]
 
 

@@ -86,7 +86,8 @@ class Departures:
 
     def _finding(self, comparison: ReferenceComparison) -> str:
         tested = comparison.table.dropna(subset="p")
-        others, kind = len(comparison.values) - 1, comparison.table["kind"].iloc[0]
+        others = len(comparison.values) - 1
+        kind = comparison.table["kind"].iloc[0]
         opening = f"Against {others} people{in_label(comparison.label)}, {self.subject}"
         untested = (
             f"{kind}s are not tested: the predictor was trained on some of these recordings and "

@@ -86,7 +86,8 @@ class GroupComparison:
                 "The groups are not compared: that takes two people in each, and a measure in "
                 "which they are not all alike."
             )
-        best, tests = self.tests.iloc[0], counted(len(self.tests), "test")
+        best = self.tests.iloc[0]
+        tests = counted(len(self.tests), "test")
         group, baseline = printable(best["group"]), printable(best["baseline"])
         title = self.measures[self.tests.index[0]].title
         means = f"{number(best['mean'])} against {number(best['baseline_mean'], best['unit'])}"
@@ -139,12 +140,14 @@ def compare_groups(
     kept = values[~values.index.get_level_values("subject").isin(untested)]
     compared = [_compare(kept, measures, group, reference) for reference, group in pairs]
     compared = [(tests, least_p) for tests, least_p in compared if len(tests)]
-    tests, least_p = pd.DataFrame(columns=TEST_COLUMNS), 1.0
+    tests = pd.DataFrame(columns=TEST_COLUMNS)
+    least_p = 1.0
     if compared:  # Bonferroni's correction holds over the pairs of groups.
         tests = pd.concat([tests for tests, _ in compared])
         tests["p_corrected"] = np.minimum(tests["p_corrected"] * len(compared), 1)
         order = np.lexsort((-tests["effect"].abs().fillna(np.inf), tests["p_corrected"]))
-        tests, least_p = tests.iloc[order], min(least for _, least in compared) * len(compared)
+        tests = tests.iloc[order]
+        least_p = min(least for _, least in compared) * len(compared)
     return GroupComparison(values, list(measures), groups, tests, least_p, untested)
 
 
@@ -153,7 +156,8 @@ def _compare(
 ) -> tuple[pd.DataFrame, float]:
     of_rows = values.index.get_level_values("group")
     first, second = (values[of_rows == name].droplevel("group") for name in (group, baseline))
-    both, everyone = first.index.intersection(second.index), first.index.union(second.index)
+    both = first.index.intersection(second.index)
+    everyone = first.index.union(second.index)
     if paired := 2 * len(both) >= len(everyone):
         first, second = first.loc[both], second.loc[both]
         first, second = first.where(second.notna()), second.where(first.notna())

@@ -224,7 +224,8 @@ class CohortWindows:
         kept = np.zeros(len(table), dtype=bool)
         for (row, label), index in table.groupby(["row", "label"]).indices.items():
             kept[index] = self.rosters[row].keeps(self.rows[row], label)
-        self.windows, self._kept = table[kept].reset_index(drop=True), np.flatnonzero(kept)
+        self.windows = table[kept].reset_index(drop=True)
+        self._kept = np.flatnonzero(kept)
         self._examples = cohort.examples
         if not kept.any():
             raise InputError(f"{study.name} gives no usable window where --where asks for them.")
@@ -266,7 +267,8 @@ class CohortWindows:
                 yield places[rows], decoded
 
     def _faults(self, rows: list[Row]) -> Iterator[str]:
-        pipeline, study = self.predictor.pipeline, Study("", rows, [])
+        pipeline = self.predictor.pipeline
+        study = Study("", rows, [])
         for row in {row.recording: row for row in rows}.values():
             try:
                 self.predictor.montage(row.recording)

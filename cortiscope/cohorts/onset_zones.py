@@ -92,7 +92,8 @@ def zone_totals(findings: EpilepsyFindings, counted_events: Array, name: str) ->
 
     `name` is the marker of all the `counted_events`, such as `ripples`.
     """
-    census, zone, kinds = findings.census.only(counted_events), findings.zone, findings.by_kind
+    census = findings.census.only(counted_events)
+    zone, kinds = findings.zone, findings.by_kind
     assert zone is not None
     markers = {name: census} | (kinds if len(kinds) > 1 else {})
     tallies: dict[str, dict[str, Array]] = {_SPECTRAL: {}, _PHASE: {}, _MODES: {}}
@@ -103,8 +104,10 @@ def zone_totals(findings: EpilepsyFindings, counted_events: Array, name: str) ->
     for wave in WAVES:
         if (column := f"{wave}_phase") not in census.events:
             continue
-        coupled, marker = census.only(census.events[column].notna()), f"on {wave}"
-        phases, rows = coupled.events[column].to_numpy(float), coupled.rows
+        coupled = census.only(census.events[column].notna())
+        marker = f"on {wave}"
+        phases = coupled.events[column].to_numpy(float)
+        rows = coupled.rows
         clusters = transitions(phases)
         for cluster in (PEAK_TROUGH, TROUGH_PEAK):
             markers[f"{marker}, {cluster}"] = coupled.only(clusters == cluster)
@@ -193,7 +196,8 @@ def _rates(channels: pd.DataFrame, group: str) -> pd.DataFrame:
     rows = []
     for index, (marker, of_marker) in enumerate(channels.groupby("marker", sort=False)):
         counts, minutes = (side.to_numpy(float) for side in _by_side(of_marker))
-        mean, margin = preferences[marker].mean(), tested.margin[index]
+        mean = preferences[marker].mean()
+        margin = tested.margin[index]
         margin = margin if margin > _ROUNDING else np.nan  # Equal values give no interval.
         values = (
             *("rate", group, marker, preferences[marker].count(), *(counts / minutes).mean(axis=0)),
@@ -214,7 +218,8 @@ def roc_curve(channels: pd.DataFrame, weights: Array | None = None) -> tuple[Arr
     inside = channels["inside"].to_numpy(bool)
     levels = np.unique(-channels["count"] / channels["minutes"], return_inverse=True)[1]
     weights = np.ones((1, len(inside))) if weights is None else weights
-    order, ends = np.argsort(levels), np.bincount(levels).cumsum() - 1
+    order = np.argsort(levels)
+    ends = np.bincount(levels).cumsum() - 1
     outside_sums, inside_sums = (
         np.pad((weights * side)[:, order].cumsum(axis=1)[:, ends], [(0, 0), (1, 0)])
         for side in (~inside, inside)

@@ -35,7 +35,8 @@ class PredictionTotals:
     def add(self, table: pd.DataFrame) -> pd.DataFrame:
         """Return the table as it is. A guess for an unfamiliar window counts for nothing."""
         predictor = self._predictor
-        usable, unfamiliar = is_usable(table["quality"]), table["quality"] == UNFAMILIAR
+        usable = is_usable(table["quality"])
+        unfamiliar = table["quality"] == UNFAMILIAR
         lengths = (
             table["duration"] if predictor.spotter else np.full(len(table), predictor.pipeline.hop)
         )
@@ -51,7 +52,9 @@ class PredictionTotals:
 
     def stored(self, episodes: pd.DataFrame | None, night: Night | None) -> dict[str, Any]:
         """Return the totals for JSON. Episodes are not counted of stages, words or verdicts."""
-        predictor, seconds, recording = self._predictor, dict(self._seconds), self._recording
+        predictor = self._predictor
+        seconds = dict(self._seconds)
+        recording = self._recording
         if predictor.spotter:  # Its usable rows are only the words.
             samples = sum(part.stop - part.first for part in recording.source.segments)
             seconds["usable"] = samples / recording.sfreq - seconds["unusable"]
@@ -104,7 +107,8 @@ def _cells(predictor: Predictor, recordings: Sequence[Mapping[str, Any]]) -> Ite
 
     # As for one recording, the rest of signal that is mostly unfamiliar gives no result.
     if_known = 1.0 if has_result([totals["seconds"] for totals in recordings]) else np.nan
-    usable, minutes = total("windows", "usable"), total("seconds", "usable") / 60
+    usable = total("windows", "usable")
+    minutes = total("seconds", "usable") / 60
     sums = np.sum([totals["sums"] for totals in recordings], axis=0)
     classes, card = predictor.classes, predictor.card
     # The shares of two classes add up to one, so only one is compared.
@@ -134,7 +138,8 @@ def _cells(predictor: Predictor, recordings: Sequence[Mapping[str, Any]]) -> Ite
         measure = Measure(f"share of {name} predictions") if is_compared else None
         yield f"share_{name}", if_known * total("classes", name) / (usable or np.nan), measure
     for name in recordings[0]["episodes"]:
-        count, measure = total("episodes", name), Measure(f"rate of {name} episodes", "an hour")
+        count = total("episodes", name)
+        measure = Measure(f"rate of {name} episodes", "an hour")
         yield f"episodes_{name}", count, None
         yield f"episodes_per_hour_{name}", if_known * 60 * count / (minutes or np.nan), measure
     if predictor.spotter:

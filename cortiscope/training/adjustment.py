@@ -125,7 +125,8 @@ class Design:
 
 def plain_design(cohort: Cohort, positive: str | None) -> Design:
     """The reference is the class that is named like a control, or else the first but `positive`."""
-    first, examples = cohort.table.drop_duplicates(["subject", "label"]), cohort.examples
+    first = cohort.table.drop_duplicates(["subject", "label"])
+    examples = cohort.examples
     labels, classes = examples.labels[first.index], examples.classes
     blocks = examples.metadata.subset(first.index.to_numpy()).exchange(labels)[1]
     reference = min(
@@ -152,8 +153,8 @@ def adjusted_design(
     for name, adjuster in adjusters.items():
         if lacking := design.units["subject"][~adjuster.known].tolist():
             warn(
-                f"The tests between the groups leave out {joined(lacking, most=8)}, whose {name} is "
-                f"not in {study.name}. Fill it in, or do not adjust for it."
+                f"The tests between the groups leave out {joined(lacking, most=8)}, whose {name} "
+                f"is not in {study.name}. Fill it in, or do not adjust for it."
             )
     moderator = adjusters.pop(moderators[0]) if moderators else None
     adjusted = replace(design, adjusters=[*adjusters.values()], moderator=moderator)
@@ -165,11 +166,13 @@ def adjusted_design(
 def adjuster_of(readings: Sequence[Covariate], cohort: Cohort) -> Adjuster:
     """Take numbers as amounts, unless their column is named like a batch and they repeat."""
     rows = cohort.table.drop_duplicates("row")
-    subjects, by_kind = rows["subject"].to_numpy(), {each.kind: each for each in readings}
+    subjects = rows["subject"].to_numpy()
+    by_kind = {each.kind: each for each in readings}
     covariate = readings[0]
     if (categories := by_kind.get("category")) and _NAMES_CATEGORIES.search(covariate.name):
         covariate = categories if 2 * len(categories.texts) <= len(set(subjects)) else covariate
-    values, levels = covariate.values[rows["row"]], []
+    values = covariate.values[rows["row"]]
+    levels = []
     columns = values[:, np.newaxis] if covariate.kind == "amount" else covariate.design(values)
     if covariate.kind == "category":
         present = np.nansum(columns, axis=0) > 0

@@ -82,7 +82,8 @@ def _member_check(kind: str, member: MemberExplanation, sensors: Sensors) -> Che
 
 def _rule_for(kind: str, member: MemberExplanation, sensors: Sensors) -> Check:
     """Tell whether a rule of `decoders.explain.flags` could have flagged this member."""
-    has_patterns, channels = bool(member.branches or member.covariances), len(sensors.units)
+    has_patterns = bool(member.branches or member.covariances)
+    channels = len(sensors.units)
     if kind == "mains":
         return Check(CLEAR) if member.branches else NO_RULE
     if kind == "bad channel" and has_patterns:

@@ -96,9 +96,11 @@ def _verdict_of(
     suggestive: bool, test: ChanceTest | None, permutation: Permutation | None
 ) -> Verdict:
     if permutation and permutation.decisive:
-        p_value, above = permutation.p_value, permutation.p_value <= ALPHA
+        p_value = permutation.p_value
+        above = permutation.p_value <= ALPHA
     elif test:
-        p_value, above = test.p_value, suggestive and test.p_value <= ALPHA and not test.too_few
+        p_value = test.p_value
+        above = suggestive and test.p_value <= ALPHA and not test.too_few
     else:
         p_value, above = np.nan, suggestive
     return Verdict(above, p_value, bool(test and test.too_few and not above), suggestive)

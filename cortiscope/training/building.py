@@ -159,7 +159,8 @@ def _holds_steps(hint: Any) -> bool:
 
 def _steps(value: Any, hint: Any, key: str) -> Any:
     """Build the step, or the list or dict of steps, that a setting of this type holds."""
-    origin, arguments = get_origin(hint) or hint, get_args(hint)
+    origin = get_origin(hint) or hint
+    arguments = get_args(hint)
     if origin in _UNIONS:
         if Estimator in arguments and isinstance(value, str) and "." in value:
             value = {"_target_": value}

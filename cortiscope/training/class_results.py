@@ -230,7 +230,8 @@ def class_results(
     wilson = wilson_intervals(np.mean([scores.confusion(labels, each) for each in repeats], axis=0))
     results = []
     for label in range(repeats[0].shape[1]):
-        inside, intervals = labels == label, {}
+        inside = labels == label
+        intervals = {}
         for key in samples:
             count = len(np.unique(codes[~inside if key == "specificity" else inside]))
             low, high = scores.interval(samples[key][:, label], max(count, 1))

@@ -62,7 +62,8 @@ class ClassTask(LabelTask[ClassResult]):
     def _plan_episodes(self) -> None:
         """With `refit=false` the model is the same, but scores by event cost further fits, and are
         given only if they are asked for."""
-        config, recordings = self.config, marked_recordings(self.study.rows, self.pipeline.window)
+        config = self.config
+        recordings = marked_recordings(self.study.rows, self.pipeline.window)
         if not (classes := episodic_classes(recordings, config.episodes, self._positive)):
             return
         # `episodes=true` asks for scores, and changes no model.
@@ -81,7 +82,8 @@ class ClassTask(LabelTask[ClassResult]):
             return warn(problem)
         assert examples.grid is not None
         examples = replace(examples, grid=with_cached_features(examples.grid))
-        self.episodic_classes, self.cohort = classes, replace(self.cohort, examples=examples)
+        self.episodic_classes = classes
+        self.cohort = replace(self.cohort, examples=examples)
 
     def _validate(self, fit: Fit, fit_baseline: Fit) -> Validation:
         validation = super()._validate(fit, fit_baseline)
@@ -102,7 +104,8 @@ class ClassTask(LabelTask[ClassResult]):
         ).with_held_out_maps(np.bincount(trained_only, minlength=outputs.shape[1]))
 
     def _shuffles(self, result: ClassResult) -> Iterator[tuple[Array, Split]]:
-        examples, count, unchanged = self.cohort.examples, self.config.permutations, 0
+        examples, count = self.cohort.examples, self.config.permutations
+        unchanged = 0
         for labels, split in super()._shuffles(result):
             # The classes may only have swapped their names.
             pairs = np.unique([labels, examples.labels], axis=1)

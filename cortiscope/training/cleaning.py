@@ -58,7 +58,8 @@ def _survival(task: Task, scored: LabelResult, uncleaned: Fit, baseline: Fit) ->
         before = again.validate(uncleaned, baseline).scored
     assert isinstance(before, LabelResult)
     key = scored.headline.ranked_by
-    old, new, chance = before.model.values[key], scored.model.values[key], scored.chance(key)
+    old, new = before.model.values[key], scored.model.values[key]
+    chance = scored.chance(key)
     outcome = outcome_of(
         old - chance, new - chance, before.may_be_above_chance, scored.may_be_above_chance
     )
@@ -70,15 +71,18 @@ def retest_of(task: Task, scored: TaskResult) -> Survival | None:
     out = user_path(task.config.out).absolute()
     if out.name != RETEST_FOLDER or not isinstance(scored, LabelResult):
         return None
-    key, now = scored.headline.ranked_by, scored.metrics()
+    key = scored.headline.ranked_by
+    now = scored.metrics()
     try:
         earlier = json.loads(out.with_name(METRICS).read_bytes())
-        old, asked = float(earlier[key]), bool(earlier["retrain_with"])
+        old = float(earlier[key])
+        asked = bool(earlier["retrain_with"])
         if not asked or _design(earlier) != _design(now):
             return None
     except (OSError, ValueError, LookupError, TypeError):
         return None
-    new, chance = scored.model.values[key], scored.chance(key)
+    new = scored.model.values[key]
+    chance = scored.chance(key)
     outcome = outcome_of(old - chance, new - chance, old > chance, scored.may_be_above_chance)
     return Survival(key, scored.scored_by, old, new, outcome)
 

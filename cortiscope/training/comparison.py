@@ -197,7 +197,8 @@ def _difference(entries: Sequence[tuple[Entry, Entry]]) -> Difference:
 
 
 def _paired(first: Entry, second: Entry) -> PairedSample:
-    differences, job = (first.compared - second.compared).dropna(), first.job
+    differences = (first.compared - second.compared).dropna()
+    job = first.job
     units = [f"{job.source.cohort}/{job.families.get(name, name)}" for name in differences.index]
     factor = CROSS_VALIDATED if job.shares_training or second.job.shares_training else 1.0
     return PairedSample(differences.to_numpy(float), np.array(units), factor)

@@ -110,14 +110,17 @@ def confound_effect(
     values = _values_of(test, cohort, held_out.owners if test.within else subjects)
     known = np.isfinite(values[held_out.windows])
     windows, labels, outputs, groups = (each[known] for each in (held_out.windows, *held_out[2:]))
-    values, people, classes = values[windows], subjects[windows], labels.ndim == 1
-    categories, strata = covariate.kind == "category", _strata(covariate, values)
+    values, people = values[windows], subjects[windows]
+    classes = labels.ndim == 1
+    categories = covariate.kind == "category"
+    strata = _strata(covariate, values)
     names = cohort.table["subject"].to_numpy()[windows]
 
     def adjusted(columns: Array, people: Array = people) -> Array:
         return centred(columns, people) if test.within else columns
 
-    compared, pairs = len(set(people)), np.empty(0, dtype=int)
+    compared = len(set(people))
+    pairs = np.empty(0, dtype=int)
     if classes:
         score, within = (stratified_auc(labels, outputs, each) for each in (0 * strata, strata))
         inseparable = np.isnan(within) or (not categories and lies_apart(values, labels))
@@ -227,7 +230,8 @@ def _table(
         labels = (numbers > median).astype(int)
         names = [f"{examples.classes[0]} {side} {number(median)}" for side in ("up to", "over")]
     else:
-        labels, names = examples.labels[windows], list(examples.classes)
+        labels = examples.labels[windows]
+        names = list(examples.classes)
     ranges = pd.Series(values).groupby(strata).agg(["min", "max"]).to_numpy()
     levels = [" to ".join(dict.fromkeys(map(covariate.text_of, ends))) for ends in ranges]
     seen = pd.DataFrame(

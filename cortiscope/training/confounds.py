@@ -255,17 +255,22 @@ def _within(covariates: Sequence[Covariate], cohort: Cohort, seed: int) -> Itera
     if not covariates or (examples.continuous and examples.number_units is None):
         return
     first, labels = _labels_by(rows.to_numpy(), cohort)
-    people, units = metadata.subject[first], np.arange(len(first))
+    people = metadata.subject[first]
+    units = np.arange(len(first))
     if covariates[0].source == FILES:
         keys = np.column_stack([people, metadata.recording[first], labels])
         units = np.unique(keys, axis=0, return_inverse=True)[1]
-    people, labels = group_means(people, units)[:, 0], group_means(labels, units)
+    people = group_means(people, units)[:, 0]
+    labels = group_means(labels, units)
     if not (kept := ~has_one_label(people, labels.round(9))).any():
         return
-    people, labels, tested = people[kept], labels[kept], []
+    people = people[kept]
+    labels = labels[kept]
+    tested = []
     for covariate in covariates:
         values = group_means(covariate.values[rows.iloc[first]], units)[kept, 0]
-        design, known = covariate.design(values), np.isfinite(values)
+        design = covariate.design(values)
+        known = np.isfinite(values)
         if covariate.resolution and not _varies(covariate, centred(values, people)):
             continue
         if known.sum() > 1 and _repeats(design[known], covariate, covariates):

@@ -140,7 +140,8 @@ def compare_descriptors(
 ) -> DescriptorComparison | None:
     """Where subjects have several labels, only a model's own descriptors are compared."""
     study, cohort, design = task.study, task.cohort, plan.design
-    channels, measures = task.pipeline.inputs, None
+    channels = task.pipeline.inputs
+    measures = None
     of_model = oscillations_of(decoder, cohort, task.pipeline)
     if plan.reading:
         measures = measure_subjects(study, cohort, plan.reading, of_model, task.cleaning)
@@ -203,7 +204,8 @@ def _tests(
     if not design.can_be_tested:
         return None
     known = design.known
-    labels, units = design.labels[known], pd.MultiIndex.from_frame(design.units[known])
+    labels = design.labels[known]
+    units = pd.MultiIndex.from_frame(design.units[known])
     values = (
         measures.values.unstack(STATE).reindex(units).rename_axis(columns=["descriptor", STATE])
     )

@@ -263,7 +263,8 @@ def _by_training_subjects(
         return given.get(TRAINING_SUBJECTS, "null").replace("null", "all")
 
     sizes = _grouped(jobs, size_of).values()
-    name, studies = f"the study {name}" if name == ALL else name, []
+    name = f"the study {name}" if name == ALL else name
+    studies = []
     for members in sorted(sizes, key=lambda members: members[0].training_subjects):
         entries = [Entry(model, seeds) for model, seeds in _grouped(members, model_of).items()]
         title = f"{name}, trained on {size_of(members[0])}" if len(sizes) > 1 else name

@@ -93,7 +93,8 @@ def episodic_classes(
 
 
 def _marked(rows: Sequence[Row], numbers: list[int], window: float) -> MarkedRecording:
-    marks, recording = defaultdict(list), rows[0].recording
+    marks = defaultdict(list)
+    recording = rows[0].recording
     for onset, duration, label in (event for row in rows for event in row.events):
         marks[label].append((onset, onset + (duration or window)))
     segments = (segment for row in rows for segment in recording.between(row.start, row.stop))
@@ -104,5 +105,6 @@ def _marked(rows: Sequence[Row], numbers: list[int], window: float) -> MarkedRec
 
 def _enclosed(recording: MarkedRecording, name: str, background: str) -> Array:
     """Mark the events of a class that have background both before and after them."""
-    (onsets, ends), around = recording.of_class(name).T, recording.of_class(background)
+    (onsets, ends) = recording.of_class(name).T
+    around = recording.of_class(background)
     return np.asarray((onsets > around.min(initial=np.inf)) & (ends < around.max(initial=-np.inf)))

@@ -100,7 +100,8 @@ class ClassEpisodes:
         by_group = np.zeros((self.groups.max() + 1, len(EventCounts._fields)))
         np.add.at(by_group, self.groups, self._counts_by_recording)
         draws = bootstrap_counts(len(by_group), self.seed)
-        samples, (events, found, false, seconds) = event_scores(*(draws @ by_group).T), self.counts
+        samples = event_scores(*(draws @ by_group).T)
+        (events, found, false, seconds) = self.counts
         with np.errstate(invalid="ignore"):
             jaccard = wilson_interval(np.array(found), events + false)
             poisson = np.nan_to_num(stats.gamma.ppf([0.025, 0.975], [false, false + 1]))

@@ -56,7 +56,8 @@ class WholeRecordings:
     @property
     def default_rule(self) -> EpisodeRule:
         """It takes each run of a predicted class for an episode, and bridges a window's length."""
-        count, gap = len(self.labels), max(self.pipeline.window, self.pipeline.hop)
+        count = len(self.labels)
+        gap = max(self.pipeline.window, self.pipeline.hop)
         return EpisodeRule(self.labels, [None] * count, [0.0] * count, [gap] * count)
 
     def codes(self, unit: str) -> Array:
@@ -67,7 +68,8 @@ class WholeRecordings:
     def familiarity_of(self, train: Array) -> Familiarity | None:
         if not measures_for(self.pipeline).possible:
             return None
-        metadata, labels = self.examples.metadata.subset(train), self.examples.labels[train]
+        metadata = self.examples.metadata.subset(train)
+        labels = self.examples.labels[train]
         return fit_familiarity(self._measured_examples.subset(train), metadata, labels)
 
     def decode(
@@ -131,14 +133,16 @@ class WholeRecordings:
         stops, usable = self.grid.metadata.stop, index[self.grid.usable[index]]
         outputs = np.full((len(index), len(self.examples.classes)), np.nan)
         if decoder and len(usable):
-            run, familiar = DecoderRun(decoder), usable[~unfamiliar[usable]]
+            run = DecoderRun(decoder)
+            familiar = usable[~unfamiliar[usable]]
             run.preview(lambda: ((stops[at] - window, part) for at, part in self._parts(familiar)))
             for at, part in self._parts(usable):
                 pushed = run.push_extracted(
                     stops[at] - window, decoder.extract(part), ~unfamiliar[at]
                 )
                 outputs[np.searchsorted(index, at)] = pushed.outputs
-        onsets, (starts, ends) = np.round(stops[index] - window, 6), recording.spans.T
+        onsets = np.round(stops[index] - window, 6)
+        (starts, ends) = recording.spans.T
         span = np.searchsorted(starts, onsets + _ROUNDING) - 1
         inside = (span >= 0) & (stops[index] < ends[span] + self.pipeline.hop / 2)
         reference = {
@@ -160,10 +164,13 @@ def held_out_episodes(
     if not task.episodic_classes:
         return None
     assert isinstance(scored, ClassResult)
-    split, examples, spacing = task.split, task.cohort.examples, _spacing(task.pipeline)
+    split = task.split
+    examples = task.cohort.examples
+    spacing = _spacing(task.pipeline)
     whole = WholeRecordings(task.cohort, task.pipeline, task.episodic_classes)
     unit = "session" if split.held_out == "session" else "subject"
-    codes, of_examples = whole.codes(unit), getattr(examples.metadata, unit)
+    codes = whole.codes(unit)
+    of_examples = getattr(examples.metadata, unit)
 
     def recordings_of(index: Array) -> Array:
         return np.flatnonzero(np.isin(codes, of_examples[index]))
@@ -227,9 +234,11 @@ def evaluated_episodes(
     if not classes:
         return None
     whole = WholeRecordings(scored.cohort, predictor.pipeline, classes)
-    rule, numbers = rule or whole.default_rule, np.arange(len(recordings))
+    rule = rule or whole.default_rule
+    numbers = np.arange(len(recordings))
     decoded = whole.decode(predictor.decoder, predictor.familiarity, numbers)
-    rules, looks_ahead = dict.fromkeys(decoded, rule), predictor.decoder.looks_ahead
+    rules = dict.fromkeys(decoded, rule)
+    looks_ahead = predictor.decoder.looks_ahead
     return _results(whole, decoded, rules, rule, [*decoded.values()], scored, looks_ahead)
 
 
@@ -243,7 +252,8 @@ def _results(
     looks_ahead: bool,
 ) -> EpisodeResults:
     """`as_stored` are the outputs on the scale of the predictor's, to which `final` applies."""
-    numbers, spacing = sorted(decoded), _spacing(whole.pipeline)
+    numbers = sorted(decoded)
+    spacing = _spacing(whole.pipeline)
     matches = [match_episodes(rules[n], decoded[n], *spacing) for n in numbers]
     defaults = [match_episodes(whole.default_rule, decoded[n], *spacing) for n in numbers]
     recordings = [whole.marked[number] for number in numbers]

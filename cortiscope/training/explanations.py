@@ -344,7 +344,8 @@ def _occlusion_metrics(occlusion: Occlusion, channels: Sequence[str]) -> dict[st
 def _pattern_arrays(
     branches: BranchExplanation, channels: Sequence[str], examples: Examples
 ) -> dict[str, Array]:
-    patterns, rows = branches.patterns, range(len(branches.order))
+    patterns = branches.patterns
+    rows = range(len(branches.order))
     arrays = {
         "channels": np.array(channels),
         "freqs": patterns.freqs,

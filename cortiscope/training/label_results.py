@@ -215,7 +215,8 @@ class LabelResult(TaskResult):
         return replace(card, headline=self.headline.ranked_by, verdict=self.verdict.in_words)
 
     def metrics(self) -> dict[str, Any]:
-        metrics, key = super().metrics(), self.headline.score
+        metrics = super().metrics()
+        key = self.headline.score
         metrics["chance_test"] = self.verdict._asdict()
         metrics["baseline"]["chance_test"] = self.baseline_verdict._asdict()
         for name in dict.fromkeys([key, self.headline.ranked_by]):

@@ -67,6 +67,7 @@ class LabelTask(Task, Generic[R]):
         return self.config.score_by
 
     def _output_names(self) -> list[str]:
+        """Name the targets or classes, and check `positive` before any signal is read."""
         _refuse_positive(self.config)
         return list(self.study.targets)
 
@@ -74,7 +75,8 @@ class LabelTask(Task, Generic[R]):
         return without_single_states(study) if self.config.calibration == "subject" else study
 
     def _validate(self, fit: Fit, fit_baseline: Fit) -> Validation:
-        held_out, index = self._out_of_fold(fit), self.split.scored
+        held_out = self._out_of_fold(fit)
+        index = self.split.scored
         baseline = self._baseline_outputs(fit_baseline)
         labels = self.cohort.examples.labels
         result = self._result(labels, self.split, held_out.outputs[index], baseline[index])
@@ -103,7 +105,8 @@ class LabelTask(Task, Generic[R]):
         def score_of(scored: R) -> float:
             return scored.scores_of(np.arange(len(scored.outputs)))[result.headline.score]
 
-        count, null = self.config.permutations, []
+        count = self.config.permutations
+        null = []
         for labels, split in track(self._shuffles(result), "Permutation test", count):
             outputs = self._outputs_with(fit, labels, split.folds)[split.scored]
             null.append(score_of(self._result(labels, split, outputs, outputs)))
@@ -158,7 +161,8 @@ def evaluation_fields(predictor: Predictor, study: Study, config: EvaluateConfig
         study = without_single_states(study)
     column, families = find_families(study)
     cohort = cut_for(predictor, study, predictor.classes or predictor.targets, families)
-    split, channels = evaluation_split(cohort), predictor.pipeline.channels
+    split = evaluation_split(cohort)
+    channels = predictor.pipeline.channels
     group = column if split.by == "group" else None
     return {
         "cohort": cohort,

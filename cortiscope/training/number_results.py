@@ -143,7 +143,8 @@ class NumberResult(LabelResult):
         return self._mean_units(index, self.owners)
 
     def _scores(self, units: ScoredUnits, outputs: Array) -> dict[str, float]:
-        together, once = np.zeros(len(outputs), dtype=int), np.ones((1, 1))
+        together = np.zeros(len(outputs), dtype=int)
+        once = np.ones((1, 1))
         guesses = self.guesses[units.windows]
         found = scores.number_scores(units.labels, outputs, guesses, together, once)
         return {name: float(values[0]) for name, values in found.items()}

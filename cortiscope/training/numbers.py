@@ -71,7 +71,8 @@ class NumberTask(LabelTask[NumberResult]):
     def _result(
         self, labels: Array, split: Split, outputs: Array, baseline_outputs: Array
     ) -> NumberResult:
-        owners, index = _owners(self.cohort), split.scored
+        owners = _owners(self.cohort)
+        index = split.scored
         return NumberResult(
             **self._result_fields(labels, split),
             outputs=outputs,
@@ -106,7 +107,8 @@ class NumberTask(LabelTask[NumberResult]):
             yield from super()._shuffles(result)
             return
         config, examples = self.config, self.cohort.examples
-        metadata, rng = examples.metadata, np.random.default_rng(config.seed)
+        metadata = examples.metadata
+        rng = np.random.default_rng(config.seed)
         codes, seed = np.unique(result.owners, return_inverse=True)[1], config.split_seed
         groups = self.split.groups[result.units.windows]
         for shuffle in shuffled_numbers(result.units.labels, groups, config.permutations, rng):

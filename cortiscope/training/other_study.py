@@ -48,7 +48,8 @@ def with_shared_channels(config: TrainConfig, data: Data) -> Data:
 
 def check_suits(task: Task) -> None:
     """Refuse, before any training, a study on which the task's model could not be scored."""
-    examples, other = task.cohort.examples, _test_data(task.config).study()
+    examples = task.cohort.examples
+    other = _test_data(task.config).study()
     faults = [*checks.unusable_channels(other, task.pipeline)]
     if examples.continuous:
         units = dict(zip(examples.classes, task.cohort.target_units, strict=True))

@@ -55,13 +55,15 @@ def held_out_verdicts(
     assert isinstance(scored, _Judged)
     repeats, fits = [], []
     for number, repeat in enumerate(map(_by_subject, scored.repeats)):
-        units, outputs = repeat.units, [repeat.outputs[index] for index in _windows(repeat)]
+        units = repeat.units
+        outputs = [repeat.outputs[index] for index in _windows(repeat)]
         groups = repeat.split.groups[units.windows]
         fits.append(fit_rules(outputs, units.labels, groups, pipeline.window, pipeline.hop))
         marks = unfamiliar.repeats[number] != "" if unfamiliar else None
         above_chance = scored.verdict.above_chance
         repeats.append(_judged(repeat, fits[-1].held_out, pipeline, marks, above_chance))
-    scores, judged = _scores(repeats[0], scored), max(int(repeats[0].judged.sum()), 1)
+    scores = _scores(repeats[0], scored)
+    judged = max(int(repeats[0].judged.sum()), 1)
     rule = replace(fits[0].final, people=judged, scores=scores)
     return PersonResults(repeats, rule, scores, scored.names, scored.positive, fits[0])
 
@@ -74,7 +76,8 @@ def evaluated_verdicts(
     if not (rule and scored.has_verdicts):
         return None
     assert isinstance(scored, _Judged)
-    rules, above_chance = [rule] * len(scored.subject_windows), beat_chance(predictor.card)
+    rules = [rule] * len(scored.subject_windows)
+    above_chance = beat_chance(predictor.card)
     marks = unfamiliar.marks if unfamiliar else None
     judged = _judged(_by_subject(scored), rules, predictor.pipeline, marks, above_chance)
     return PersonResults([judged], rule, _scores(judged, scored), scored.names, scored.positive)
@@ -87,7 +90,9 @@ def _judged(
     unfamiliar: Array | None,
     above_chance: bool,
 ) -> Verdicts:
-    spacing, judgements, seconds = (pipeline.window, pipeline.hop), [], []
+    spacing = (pipeline.window, pipeline.hop)
+    judgements = []
+    seconds = []
     for rule, index in zip(rules, _windows(scored), strict=True):
         usable = index if unfamiliar is None else index[~unfamiliar[index]]
         mean = scored.outputs[usable].sum(axis=0) / max(len(usable), 1)
@@ -102,7 +107,8 @@ def _judged(
 
 def _scores(verdicts: Verdicts, scored: _Judged) -> dict[str, list[float | None]]:
     """Score the verdicts, as a rule stores that. A class's rates are among those who got one."""
-    truth, given, found = verdicts.truth, verdicts.conclusive, {}
+    truth, given = verdicts.truth, verdicts.conclusive
+    found = {}
     if scored.cohort.examples.continuous:
         held = np.abs(verdicts.values - truth)[:, 0] <= verdicts.margins
         found["coverage"] = _share(held[given & np.isfinite(verdicts.margins)])

@@ -124,7 +124,7 @@ class TaskResult(ABC):
 
     @property
     def checks(self) -> dict[str, Check]:
-        """The task's own checks, by the kind of artefact. `flags` overrides those that are clear."""
+        """The task's own checks, by the kind of artefact. `flags` says which failed."""
         return {}
 
     @property
@@ -215,7 +215,8 @@ class TaskResult(ABC):
         }
         if self.group_column:
             metrics["group"] = self.group_column
-            groups, windows = self.split.groups, self.subject_windows.items()
+            groups = self.split.groups
+            windows = self.subject_windows.items()
             metrics["families"] = {name: int(groups[index[0]]) for name, index in windows}
         if self.cross_validated:
             metrics |= {"protocol": self.split.protocol, "split_by": self.split.held_out}

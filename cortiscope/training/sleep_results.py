@@ -80,7 +80,8 @@ class SleepResults:
     def differences(self) -> pd.DataFrame:
         """For each statistic: Bland and Altman's bias and limits, over the nights with both."""
         differences = self.predicted - self.scored
-        both, bias = differences.notna(), differences.mean()
+        both = differences.notna()
+        bias = differences.mean()
         reach = _LIMITS_IN_SDS * differences.std()
         columns = {
             "nights": both.sum(),

@@ -209,7 +209,8 @@ class StateResult(TaskResult):
         mean_dwells = hop * visits.mean_windows(len(self.names))
         states = {}
         for number, name in enumerate(self.names):
-            dwells, inside = hop * visits.windows[visits.state == number], path == number
+            dwells = hop * visits.windows[visits.state == number]
+            inside = path == number
             traits = traits_of(self.profiles[number], self.projection.bands)
             tested = inside.any() and replicate.min() >= 0
             states[name] = State(
@@ -357,7 +358,8 @@ class StateResult(TaskResult):
             tables["agreement"] = agreement.tables_by(groups, codes, path, (len(names), count))
         for key, by_group in tables.items():
             score = agreement.kappa if key == "stability" else agreement.adjusted_rand
-            values[key], intervals[key] = float(score(by_group.sum(axis=0))), [np.nan, np.nan]
+            values[key] = float(score(by_group.sum(axis=0)))
+            intervals[key] = [np.nan, np.nan]
             if len(by_group) > 1:
                 samples = score(agreement.resampled(by_group, self.seed))
                 intervals[key] = interval(samples, len(by_group))

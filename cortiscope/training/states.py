@@ -50,7 +50,8 @@ class StateTask(Task):
             raise InputError(
                 "States are discovered without a target. Leave out data.target and data.continuous."
             )
-        labelled, seed = data.any_study(), config.seed
+        labelled = data.any_study()
+        seed = config.seed
         study = without_set_aside(labelled.unlabelled(), config.split)
         super().__init__(config, model, data, study, checks.too_short(study, data.window))
         cohort = self._cut([""])
@@ -120,7 +121,8 @@ class StateTask(Task):
         The states of all the data only lend them their numbers, by way of the training windows.
         """
         examples, folds, seed = self.cohort.examples, self.split.folds, self.config.seed
-        paths, count = np.full((3, len(examples.labels)), -1), len(examples.classes)
+        paths = np.full((3, len(examples.labels)), -1)
+        count = len(examples.classes)
         for_baseline = self.cohort.baseline_examples
         for train, test in track(folds, "Finding them again", len(folds)):
             part = examples.subset(train)
@@ -144,7 +146,9 @@ class StateTask(Task):
 def evaluate_states(predictor: Predictor, labelled: Study, config: EvaluateConfig) -> StateResult:
     """The predictor is left as it is. States are found afresh only to compare it with."""
     config.refuse_settings_of_labels()
-    study, pipeline, seed = labelled.unlabelled(), predictor.pipeline, config.seed
+    study = labelled.unlabelled()
+    pipeline = predictor.pipeline
+    seed = config.seed
     count = len(predictor.classes)
     study.refuse([*checks.too_short(study, pipeline.window)])
     cohort = cut_for(predictor, study, [""])
@@ -191,7 +195,8 @@ def labels_of(study: Study, unlabelled: Study, cohort: Cohort, window: float) ->
     disputed = np.zeros(len(labels), dtype=bool)
     for number, index in cohort.table.groupby("row").indices.items():
         recording, subject = unlabelled.rows[number].recording, unlabelled.rows[number].subject
-        onsets, slack = cohort.table["onset"].to_numpy()[index], 1 / recording.sfreq
+        onsets = cohort.table["onset"].to_numpy()[index]
+        slack = 1 / recording.sfreq
         events = (event for row in rows_of[recording, subject] for event in row.events)
         for onset, duration, label in (event for event in events if event.label):
             first = np.searchsorted(onsets, onset - slack)
@@ -215,7 +220,8 @@ def _warn_of_weak_states(result: StateResult) -> None:
     count = len(result.names)
     assert choice is not None
     assert predictor is not None
-    stability, several = result.model.values["stability"], len(result.subject_windows) > 1
+    stability = result.model.values["stability"]
+    several = len(result.subject_windows) > 1
     if choice.suggested == 1:
         warn(
             f"The recordings show no clearly distinct states that people share. The {count} that "

@@ -136,7 +136,8 @@ def measure_subjects(
 
     The oscillations are described as the model does it, if it does.
     """
-    keys, pipeline = ["subject", "label", STATE], reading.pipeline
+    keys = ["subject", "label", STATE]
+    pipeline = reading.pipeline
     windows, table, estimated = sample_windows(study, cohort, pipeline)
     if table.empty:
         return None
@@ -178,7 +179,8 @@ def measure_subjects(
         values = values.join(means)
     if (shares := _shares_of_time(study)) is not None:
         shares = shares[shares.index.isin(table["subject"], "subject")]
-        values, units = values.join(shares, how="outer"), units | {SHARE: "%"}
+        values = values.join(shares, how="outer")
+        units = units | {SHARE: "%"}
     spectra = [pd.DataFrame(each.spectrum).mean().to_numpy() for each in measured]
     seconds = pd.Series([len(each) * pipeline.window for each in groups.values()], index)
     return SubjectMeasures(
@@ -226,7 +228,8 @@ def _oscillations(
         bands = _bands_in(of_model.describer.bands[OVERALL], reading)
         describer = replace(of_model.describer, bands=bands, pool=not reading.by_channel)
         return of_model._replace(describer=describer)
-    pipeline, kind = reading.pipeline, method_named("peaks")
+    pipeline = reading.pipeline
+    kind = method_named("peaks")
     low, high = reading.bands[OVERALL]
     band = (
         max(low, kind.CYCLES / pipeline.window),

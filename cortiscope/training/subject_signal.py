@@ -150,7 +150,8 @@ def sample_windows(
     Also mark the (windows, channels) that are not to be measured: all of a subject's state, if the
     channel is repaired in most of it. Other repaired windows are left out.
     """
-    seconds, keys = pipeline.window, ["subject", STATE]
+    seconds = pipeline.window
+    keys = ["subject", STATE]
     stretches = _usable_stretches(cohort, cohort.examples.seconds)
     table = stretches.loc[stretches.index.repeat(stretches["duration"] // seconds)]
     table = table.assign(onset=table["onset"] + seconds * table.groupby(level=0).cumcount())
@@ -159,14 +160,17 @@ def sample_windows(
     usual = seconds * np.median([len(index) for index in groups])
     allowance = _CHANNEL_SECONDS / len(pipeline.inputs) / table["subject"].nunique()
     limit = np.clip(max(allowance, _SHARE_READ * usual), *_SECONDS_READ)
-    most, kept = round(limit / seconds / _WINDOWS_IN_A_STRETCH), []
+    most = round(limit / seconds / _WINDOWS_IN_A_STRETCH)
+    kept = []
     for index in groups:
         places = np.arange(len(index)) // _WINDOWS_IN_A_STRETCH
         kept.append(index[np.isin(places, evenly(places[-1] + 1, most))])
     table = table.iloc[np.sort(np.concatenate(kept))]
 
     begins = (table["stretch"].diff() != 0) | (table.index.diff() != 1)
-    firsts, counts, rows = table[begins], begins.cumsum().value_counts(sort=False), []
+    firsts = table[begins]
+    counts = begins.cumsum().value_counts(sort=False)
+    rows = []
     for number, onset, duration in zip(
         firsts["row"], firsts["onset"], counts * seconds, strict=True
     ):

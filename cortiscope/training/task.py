@@ -161,7 +161,8 @@ class Task(ABC):
     @cached_property
     def _further_repeats(self) -> list[Self]:
         """The same task with the folds of the next seeds, and with no permutation test."""
-        config, tasks = self.config, []
+        config = self.config
+        tasks = []
         for number in range(1, config.split.repeats):
             tasks.append(task := copy.copy(self))
             settings = replace(config.split, seed=(config.split_seed + number) % 2**32, repeats=1)

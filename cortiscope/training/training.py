@@ -91,7 +91,8 @@ def score_only(
         seconds = time.process_time() - began
     else:
         validation, seconds = _validate(task, fits)
-        scored, novelty = validation.scored, None
+        scored = validation.scored
+        novelty = None
         episodes = held_out_episodes(task, validation.decoders, fits.inner, scored)
     return ScoredRun(
         scored=scored,
@@ -165,7 +166,8 @@ def _set_up(
 
 def _validate(task: Task, fits: _Fits) -> tuple[Validation, float]:
     """Also return the CPU seconds that it took, less those of the baseline's fits."""
-    began, of_baseline = time.process_time(), 0.0
+    began = time.process_time()
+    of_baseline = 0.0
 
     def fit_baseline(examples: Examples, seed: int) -> Decoder:
         nonlocal of_baseline

@@ -60,11 +60,14 @@ def with_familiarity(
     predictor: Predictor, cohort: Cohort, splits: Sequence[Split], scored: Cohort
 ) -> tuple[Predictor, UnfamiliarWindows | None]:
     """Fit to the whole `cohort`. Each window that is `scored` is judged by its fold's own fit."""
-    measures, examples = measures_for(predictor.pipeline), cohort.examples
+    measures = measures_for(predictor.pipeline)
+    examples = cohort.examples
     if not measures.possible:
         return predictor, None
-    measured, metadata = measures(examples.windows.at_rate(0)), examples.metadata
-    repaired, people = _repaired(cohort), calibrated_people(predictor.decoder, examples)
+    measured = measures(examples.windows.at_rate(0))
+    metadata = examples.metadata
+    repaired = _repaired(cohort)
+    people = calibrated_people(predictor.decoder, examples)
     places = pd.Series(np.arange(len(repaired)), examples.windows.starts)
     places = places[~places.index.duplicated()][scored.examples.windows.starts].to_numpy()
     repeats = []

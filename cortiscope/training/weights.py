@@ -70,7 +70,8 @@ def weights_bytes(predictor: Predictor, complete: bool) -> bytes | None:
         return None
     from safetensors.numpy import save
 
-    networks, arrays = [], dict[str, Array]()
+    networks = []
+    arrays = dict[str, Array]()
     for member, record in records.items():
         weights = record.weights
         prefix = f"member{member + 1}." if len(predictor.decoder.members) > 1 else ""
@@ -141,7 +142,8 @@ def _tensors_in(path: Path) -> tuple[Mapping[str, Any], str]:
         # Safetensors begins with the length of its JSON header, in eight bytes.
         if file.read(9)[8:] == b"{":
             with safe_open(path, "pt") as opened:
-                names, metadata = opened.keys(), opened.metadata() or {}
+                names = opened.keys()
+                metadata = opened.metadata() or {}
                 return {name: opened.get_tensor(name) for name in names}, metadata.get(_KEY, "")
         file.seek(0)
         content = torch.load(file, "cpu", weights_only=True)

@@ -152,7 +152,8 @@ def controls_of(utterances: Utterances, pipeline: Pipeline, split: Split, seed: 
     if controls.leaking:
         warn(
             f"Microphone effect: sound leaks into {joined(controls.leaking, most=8)}, so a decoder "
-            "may be listening to the voice and not to the brain. Leave these out with data.exclude.",
+            "may be listening to the voice and not to the brain. Leave these out with "
+            "data.exclude.",
             gravity="grave",
         )
     if (test := controls.pause_test) and test.flagged:
@@ -260,7 +261,8 @@ def _pauses(utterances: Utterances, pipeline: Pipeline) -> tuple[Array, Array, f
         return np.empty(0, dtype=int), np.empty(0, dtype=int), 0.0
     events = cohort.table["spoken"].to_numpy()[utterances.words]
     stops = np.round((utterances.places[events] - shrink * _BEFORE_SECONDS) * sfreq).astype(int)
-    starts, sliding = stops - int(seconds * sfreq), utterances.windows.starts
+    starts = stops - int(seconds * sfreq)
+    sliding = utterances.windows.starts
 
     def is_usable(samples: Array) -> Array:
         nearest = sliding[np.searchsorted(sliding, samples, "right") - 1]

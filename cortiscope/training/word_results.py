@@ -98,7 +98,8 @@ class WordDecoding:
     def spotting(self, threshold: float) -> Spotting:
         columns = self._spotted_columns(threshold)
         delays = columns["decided"] - columns["true_onset"]
-        right, spotted = int(np.isfinite(delays).sum()), len(delays)
+        right = int(np.isfinite(delays).sum())
+        spotted = len(delays)
         spoken = len(self.utterances.spoken)
         seconds = len(self.sliding_outputs) * self.pipeline.hop
         return Spotting(

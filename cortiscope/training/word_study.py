@@ -172,7 +172,8 @@ def cut_words(
     """With no `sound_rate`, no audio is read."""
     silence, lead = spotter.silence, spotter.lead
     rows = [replace(row, events=_marks(row, pipeline, silence, lead)) for row in study.rows]
-    marks, classes = replace(study, rows=rows), (*words, silence)
+    marks = replace(study, rows=rows)
+    classes = (*words, silence)
     whole = cut(
         marks,
         pipeline,
@@ -276,7 +277,8 @@ def _select_pauses(
 
 def _marks(row: Row, pipeline: Pipeline, silence: str, lead: float) -> list[Event]:
     """Return the instants at which the windows of the words and the pauses begin."""
-    window, words = pipeline.window, sorted(row.events)
+    window = pipeline.window
+    words = sorted(row.events)
     marks = [Event(word.onset - lead, 0.0, word.label) for word in words]
     ends = np.maximum.accumulate(
         [row.start, *(word.onset + (word.duration or _DEFAULT_WORD_SECONDS) for word in words)]

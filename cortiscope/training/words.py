@@ -130,7 +130,8 @@ class WordTask(Task):
         return f"Find these words: {listed(self._words)}."
 
     def _validate(self, fit: Fit, fit_baseline: Fit) -> Validation:
-        utterances, classes = self._utterances, list(self.cohort.examples.classes)
+        utterances = self._utterances
+        classes = list(self.cohort.examples.classes)
         scored = self.split.scored
         outputs, decoders, _ = self._out_of_fold(fit)
         baseline = self._baseline_outputs(fit_baseline)
@@ -169,7 +170,8 @@ class WordTask(Task):
     def _baseline_outputs(self, fit_baseline: Fit) -> Array:
         if not self._calibrated:
             return super()._baseline_outputs(fit_baseline)
-        examples, folds = self.baseline_examples, self._baseline_folds()
+        examples = self.baseline_examples
+        folds = self._baseline_folds()
         decoders = [fit_baseline(examples.training_part(fold), self.config.seed) for fold in folds]
         return _at_marks(self._by_session(decoders, examples), examples)
 
@@ -221,7 +223,8 @@ def evaluate_words(predictor: Predictor, study: Study, config: EvaluateConfig) -
         repair=predictor.repair,
     )
     examples = utterances.cohort.examples
-    everything, of_baseline = np.arange(len(examples.labels)), utterances.cohort.baseline_examples
+    everything = np.arange(len(examples.labels))
+    of_baseline = utterances.cohort.baseline_examples
     sessions = list(by_session(predictor.decoder, examples, everything))
     outputs = _at_marks(sessions, examples)
     baseline = _at_marks(by_session(predictor.baseline, of_baseline, everything), of_baseline)
@@ -282,7 +285,8 @@ def _slide(
         if sound_head and not target:
             number, _, target = sound_head
             sound = np.full((len(speech.nearest_example), target.size), np.nan)
-        index, run = np.flatnonzero(np.isin(speech.nearest_example, examples)), DecoderRun(decoder)
+        index = np.flatnonzero(np.isin(speech.nearest_example, examples))
+        run = DecoderRun(decoder)
         for first in range(0, len(index), _WINDOWS_AT_ONCE):
             places.append(index[first : first + _WINDOWS_AT_ONCE])
             windows = utterances.windows.subset(places[-1])
