@@ -11,7 +11,8 @@ predictor: ???            # The predictor to score, such as `runs/first/predicto
 subjects: null            # Score only these people, such as `[S01,S02]`.
 positive: null            # The class to be found. By default the predictor's.
 episodes: null            # Whether to [score by event](../methods/episodes.md): true or false. By
-                          # default it does if a rare class interrupts a background.
+                          # default it does if the predictor's training did, or if a rare class
+                          # interrupts a background.
 covariates: null          # The manifest's columns to test as confounds. By default all further
                           # ones.
 seed: 0                   # Seeds the resamples of the intervals, and the shuffles of the tests.

@@ -22,8 +22,8 @@ A class that only one subject has cannot be both learnt and tested on a new pers
 and their relatives are trained on in every fold, and never scored. The predictor learns the class,
 and to give it for anyone else counts as an error, but how well it is found stays unknown. The
 report and the card say so, and `trained_only` in `metrics.json` names the subjects. The others must
-have two classes, and the class cannot be `positive` or a spoken word. Heads that tune themselves on
-inner folds then keep their default settings.
+have two classes, and the class cannot be `positive` or a spoken word. Outside `model=auto`, a head
+that tunes itself on inner folds then keeps its default settings.
 
 No fold can tell a state from what always comes with it, such as the order of the conditions.
 
@@ -45,7 +45,7 @@ nothing else, and `split.repeats=3` cross-validates with that seed and the next 
 """
 
 import hashlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Protocol
 
@@ -305,12 +305,16 @@ def set_aside(study: Study, split: SplitSettings) -> list[str]:
     for subject in sorted(labels):
         units[groups.get(subject, subject)].append(subject)
 
+    # Whoever alone has a class must be trained on, so that class is not asked of those set aside.
+    counts = Counter(label for subject in labels for label in labels[subject])
+    shared = {label for label, count in counts.items() if count > 1}
     if isinstance(wanted := split.set_aside, list):
         _check_known(study, wanted, _SET_ASIDE)
         aside = set(wanted)
     else:
         count = wanted if wanted >= 1 else max(round(wanted * len(labels)), 1)
-        aside = _stratified(units.values(), labels, count)
+        free = [unit for unit in units.values() if all(labels[name] <= shared for name in unit)]
+        aside = _stratified(free or units.values(), labels, count)
     rest = labels.keys() - aside
     if len(rest) < 2:
         raise InputError(
@@ -322,8 +326,9 @@ def set_aside(study: Study, split: SplitSettings) -> list[str]:
             raise InputError(
                 f"{_SET_ASIDE} splits the {column} {name}. Add {listed(others)} to it."
             )
-    for side, whose, remedy in ((aside, "set aside", "more"), (rest, "left", "fewer")):
-        if lost := set().union(*labels.values()).difference(*(labels[subject] for subject in side)):
+    sides = (aside, shared, "set aside", "more"), (rest, set(counts), "left", "fewer")
+    for side, needed, whose, remedy in sides:
+        if lost := needed.difference(*(labels[subject] for subject in side)):
             raise InputError(
                 f"None of the subjects {whose} by {_SET_ASIDE} has the class "
                 f"{listed(map(repr, sorted(lost)))}. Set {remedy} aside, or name others."

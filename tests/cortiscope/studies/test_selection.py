@@ -225,4 +225,4 @@ def test_a_model_of_one_state_says_so_and_is_evaluated_on_that_state(mice, cli, 
     stateless = edited(mice, tmp_path, "events", "remark")
     assert "give it the events of its states" in run("evaluate", stateless, "all", predictor).err
     awake = edited(mice, tmp_path, "states.tsv", "awake.tsv", -1)
-    assert "has the states nrem, wake" in run("evaluate", awake, "none", predictor).err
+    assert "has the states nrem and wake" in run("evaluate", awake, "none", predictor).err

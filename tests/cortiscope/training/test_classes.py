@@ -9,25 +9,30 @@ from hypothesis import strategies as st
 
 import cortiscope
 from cortiscope.predictor.summary import describe_performance, doubts_on_card
+from cortiscope.studies.data import ManifestData
+from cortiscope.studies.splitting import set_aside
+from cortiscope.training.config import Folds
 from decoders.folds import SplitError, scoring_split, sole_sources
 from decoders.probabilities import fit_maps
-from tests.helpers import design, eeg, metrics_of, raw_of, write_manifest, write_study
+from tests.helpers import design, eeg, metrics_of, raw_of, tone, write_manifest, write_study
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
 
+def drowsy(seed):
+    return raw_of(eeg(np.random.default_rng(seed)) + 20 * tone(5, 20, 256))
+
+
 @pytest.fixture
-def with_rare_class(study, tmp_path, rng):
-    """Of the four people, only 000 is ever `drowsy`, with far more alpha."""
-    raw_of(eeg(rng, alpha=60)).save(tmp_path / "drowsy_raw.fif", verbose="error")
+def with_rare_class(study, tmp_path):
+    """Of the four people, only 000 is ever `drowsy`, with theta on every channel."""
+    drowsy(10).save(tmp_path / "drowsy_raw.fif", verbose="error")
     header, *rows = study.read_text().splitlines()
     rows = [f"{study.parent}/{row}" for row in rows]
     return write_manifest(tmp_path, header, *rows, "drowsy_raw.fif,000,drowsy")
 
 
-def test_a_class_of_one_person_is_learnt_and_never_scored(
-    train, cli, with_rare_class, tmp_path, rng
-):
+def test_a_class_of_one_person_is_learnt_and_never_scored(train, cli, with_rare_class, tmp_path):
     done = train(with_rare_class, "model=bandpower", "data.hop=2")
 
     metrics, predictor = metrics_of(), cortiscope.load("run/predictor.zip")
@@ -38,7 +43,7 @@ def test_a_class_of_one_person_is_learnt_and_never_scored(
     assert set(pd.read_csv("run/predictions.csv").label) == {"closed", "open"}
     assert metrics["per_class"]["drowsy"]["sensitivity"] is None
     assert metrics["per_class"]["drowsy"]["specificity"] > 0.9
-    assert predictor.predict(raw_of(eeg(rng, alpha=60))).prediction.mode()[0] == "drowsy"
+    assert predictor.predict(drowsy(11)).prediction.mode()[0] == "drowsy"
     assert len(predictor.card.subjects) == 4
     assert "never tested on drowsy" in " ".join(doubts_on_card(predictor))
     assert "Guessing gives 50%" in describe_performance(predictor)
@@ -59,6 +64,12 @@ def test_a_class_of_one_person_is_no_fault_but_cannot_be_positive(train, cli, wi
     assert json.loads(inspected.out)["faults"] == []
     assert "nobody else has 'drowsy'" in inspected.out
     assert "no fold can hold out 'drowsy'" in train(with_rare_class, "positive=drowsy").err
+
+
+def test_whoever_alone_has_a_class_is_not_set_aside(with_rare_class):
+    study = ManifestData(path=str(with_rare_class)).study()
+
+    assert set_aside(study, Folds(set_aside=2)) in (["001", "002"], ["001", "003"], ["002", "003"])
 
 
 @given(st.lists(st.sets(st.integers(0, 3), min_size=1), min_size=2, max_size=8), st.booleans())

@@ -13,7 +13,7 @@ from scipy import signal, stats
 
 from cortiscope.cli.main import main
 from cortiscope.reports.runs.descriptor_finding import band_edge_caveats
-from cortiscope.training import subject_measures
+from cortiscope.training import subject_signal
 from tests.helpers import metrics_of
 
 SFREQ, SECONDS, MICE = 250, 50, 16
@@ -122,8 +122,8 @@ def test_adjusting_takes_the_batch_out_and_says_who_lacks_a_covariate(train, mic
 def test_three_classes_keep_one_row_for_each_measure_and_long_signals_are_sampled(
     train, mice, monkeypatch
 ):
-    monkeypatch.setattr(subject_measures, "_CHANNEL_SECONDS", 1)
-    monkeypatch.setattr(subject_measures, "_SECONDS_READ", (20, 20))
+    monkeypatch.setattr(subject_signal, "_CHANNEL_SECONDS", 1)
+    monkeypatch.setattr(subject_signal, "_SECONDS_READ", (20, 20))
     table = pd.read_csv(mice / "mice.csv").drop(columns="events").assign(start=20)
     table["label"] = np.where(table["batch"] == 2, "loud", ["WT", "WT", "het", "het"] * 4)
     table.to_csv(mice / "three.csv", index=False)

@@ -129,7 +129,7 @@ def test_one_from_a_file_or_a_sweep_draws_a_warning_even_within_a_chain():
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("data.offset=2 data.stage_seconds=20", "data.offset, data.stage_seconds have no"),
+        ("data.offset=2 data.stage_seconds=20", "data.offset and data.stage_seconds have no"),
         ("data.offset=2", "data.offset has no effect, since no row's events are read"),
         ("adjust=[age]", "adjust has no effect, since groups are compared only where"),
         ("data.unmarked=rest", "data.unmarked has no effect"),
