@@ -84,7 +84,7 @@ def test_tainted_runs_can_be_filtered_out_of_a_comparison(cli, trained):
         ({"task": "classes"}, "not tested"),
         ({"task": "classes", "confounds": [], "covariates": {}}, "not tested"),
         ({"task": "classes", "confounds": [], "covariates": {"age": {}}}, "none"),
-        ({"task": "states", "confounds": [], "confound_verdicts": {}}, "not tested"),
+        ({"task": "states", "states": {}, "confounds": [], "confound_verdicts": {}}, "not tested"),
         (
             {"task": "words", "confounds": [], "checks": {"silences": {"tested": False}}},
             "not tested",
