@@ -17,12 +17,11 @@ from cortiscope.studies.data import Data
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.reconstruction import assumed_repair
 from cortiscope.studies.repairs import StudyRepairs
-from cortiscope.studies.splitting import warn_of_untested
+from cortiscope.studies.splitting import sole_sources_of_stages, warn_of_untested
 from cortiscope.studies.study import Row, Study, StudyError
 from cortiscope.studies.subjects import further_columns, subject_groups
 from cortiscope.studies.windower import warn_of_faults, window_batches
 from decoders.chain import Model
-from decoders.folds import sole_sources
 from decoders.preprocessing import Pipeline
 from decoders.repair import Loss
 from features.errors import InputError
@@ -94,14 +93,16 @@ def _unscorable(study: Study) -> Iterator[str]:
     labels = study.labels_by_subject
     pairs = [(subject, label) for subject in labels for label in sorted(labels[subject] - {""})]
     subjects, classes = np.array(pairs, dtype=str).reshape(-1, 2).T
-    if (marks := sole_sources(subjects, subjects, classes)).any():
+    numbered = np.unique(subjects, return_inverse=True)[1]
+    names, codes = np.unique(classes, return_inverse=True)
+    if (marks := sole_sources_of_stages(numbered, numbered, codes, names.tolist())).any():
         untested = np.setdiff1d(classes, classes[~marks]).tolist()
         return warn_of_untested(untested, dict.fromkeys(subjects[marks].tolist()))
     for label in sorted(set().union(*labels.values()) - {""}) if len(labels) > 1 else []:
         if len(people := [name for name in labels if label in labels[name]]) == 1:
             yield (
                 f"The class {label!r} comes only from {people[0]}, so it cannot be both learnt and "
-                "tested on new people. Add subjects."
+                "tested on new people. Add subjects who have it, or check its spelling."
             )
 
 

@@ -18,12 +18,13 @@ Where people have one label each, every fold trains on equally many people of ea
 any surplus out. Otherwise a model that is tested on a patient would have met one patient fewer, and
 noise would score far below chance. The predictor is trained on everyone.
 
-A class that only one subject has cannot be both learnt and tested on a new person. So that subject
-and their relatives are trained on in every fold, and never scored. The predictor learns the class,
-and to give it for anyone else counts as an error, but how well it is found stays unknown. The
-report and the card say so, and `trained_only` in `metrics.json` names the subjects. The others must
-have two classes, and the class cannot be `positive` or a spoken word. Outside `model=auto`, a head
-that tunes itself on inner folds then keeps its default settings.
+A class that only one subject has cannot be both learnt and tested on a new person. It is refused,
+since it is often a misspelt label. The exception is a sleep stage, which a short recording may well
+lack, if the other subjects have two stages. That subject and their relatives are then trained on in
+every fold, and never scored. The predictor learns the stage, and to give it for anyone else counts
+as an error, but how well it is found stays unknown. The report and the card say so, and
+`trained_only` in `metrics.json` names the subjects. Such a stage cannot be `positive`. Outside
+`model=auto`, a head that tunes itself on inner folds then keeps its default settings.
 
 No fold can tell a state from what always comes with it, such as the order of the conditions.
 
@@ -51,6 +52,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from cortiscope.io.hypnograms import class_stages
 from cortiscope.io.wording import counted, joined, listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
@@ -67,6 +69,7 @@ from decoders.folds import (
 )
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.sleep.hypnogram import UNSCORED
 
 DEFAULT_FOLDS = 6
 _FEW_SECONDS = 60
@@ -112,8 +115,8 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
     if metadata.group is not None and np.ptp(metadata.group):
         groups = metadata.group
     trained_only = np.zeros(len(strata), dtype=bool)
-    if not (examples.continuous or examples.speech):
-        trained_only = sole_sources(metadata.subject, groups, strata)
+    if not examples.continuous:
+        trained_only = sole_sources_of_stages(metadata.subject, groups, strata, examples.classes)
     try:
         outer = scoring_split(
             metadata, strata, count or DEFAULT_FOLDS, seed, trained_only=trained_only
@@ -143,9 +146,9 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
                 "a fold. Add others who have it, or separate them with split.group=null."
             ) from error
         raise InputError(
-            f"{name} has too few subjects: {label!r} comes only from {with_label}, so it cannot be "
-            "both learnt and tested on new people. Add subjects who have it, or leave it out with "
-            "data.mapping, by mapping it to null."
+            f"In {name}, {label!r} comes only from {with_label}, so it cannot be both learnt and "
+            "tested on new people. Add subjects who have it, or check its spelling. data.mapping "
+            "can join it to another class, or leave it out by mapping it to null."
         ) from error
     _check_fold_count(name, outer, count)
     if trained_only.any():
@@ -177,6 +180,21 @@ def outer_split(name: str, cohort: Cohort, count: int | None, seed: int) -> Spli
             gravity="grave",
         )
     return outer
+
+
+def sole_sources_of_stages(
+    subjects: Array, groups: Array, labels: Array, classes: Sequence[str]
+) -> Array:
+    """Mark the windows of those who alone have some sleep stage. `labels` index the `classes`.
+
+    None is marked if the classes are no stages, or if others have that stage under another name.
+    """
+    if (stages := class_stages(classes)) is None:
+        return np.zeros(len(labels), dtype=bool)
+    marks = sole_sources(subjects, groups, labels)
+    tested = np.unique(labels[~marks])
+    untested = {stages[classes[label]] for label in np.setdiff1d(labels, tested)}
+    return marks & untested.isdisjoint([UNSCORED, *(stages[classes[label]] for label in tested)])
 
 
 def warn_of_untested(classes: Sequence[str], subjects: Collection[str]) -> None:

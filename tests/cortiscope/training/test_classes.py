@@ -19,38 +19,40 @@ from tests.helpers import design, eeg, metrics_of, raw_of, tone, write_manifest,
 pytestmark = pytest.mark.usefixtures("undrawn")
 
 
-def drowsy(seed):
+def with_theta(seed):
     return raw_of(eeg(np.random.default_rng(seed)) + 20 * tone(5, 20, 256))
 
 
 @pytest.fixture
 def with_rare_class(study, tmp_path):
-    """Of the four people, only 000 is ever `drowsy`, with theta on every channel."""
-    drowsy(10).save(tmp_path / "drowsy_raw.fif", verbose="error")
+    """Of the four people, only 000 has REM sleep, with theta on every channel."""
+    with_theta(10).save(tmp_path / "theta_raw.fif", verbose="error")
     header, *rows = study.read_text().splitlines()
-    rows = [f"{study.parent}/{row}" for row in rows]
-    return write_manifest(tmp_path, header, *rows, "drowsy_raw.fif,000,drowsy")
+    rows = [
+        f"{study.parent}/{row}".replace(",open", ",N2").replace(",closed", ",W") for row in rows
+    ]
+    return write_manifest(tmp_path, header, *rows, "theta_raw.fif,000,REM")
 
 
-def test_a_class_of_one_person_is_learnt_and_never_scored(train, cli, with_rare_class, tmp_path):
+def test_a_stage_of_one_person_is_learnt_and_never_scored(train, cli, with_rare_class, tmp_path):
     done = train(with_rare_class, "model=bandpower", "data.hop=2")
 
     metrics, predictor = metrics_of(), cortiscope.load("run/predictor.zip")
-    assert "No fold holds out 000, as nobody else has 'drowsy'" in done.err
-    assert "told closed from open" in done.out
-    assert "can also give drowsy, but was never tested on that" in done.out
+    assert "No fold holds out 000, as nobody else has 'REM'" in done.err
+    assert "told N2 from W" in done.out
+    assert "can also give REM, but was never tested on that" in done.out
     assert (metrics["trained_only"], [*metrics["subjects"]]) == (["000"], ["001", "002", "003"])
-    assert set(pd.read_csv("run/predictions.csv").label) == {"closed", "open"}
-    assert metrics["per_class"]["drowsy"]["sensitivity"] is None
-    assert metrics["per_class"]["drowsy"]["specificity"] > 0.9
-    assert predictor.predict(drowsy(11)).prediction.mode()[0] == "drowsy"
+    assert set(pd.read_csv("run/predictions.csv").label) == {"N2", "W"}
+    assert metrics["per_class"]["REM"]["sensitivity"] is None
+    assert metrics["per_class"]["REM"]["specificity"] > 0.9
+    assert predictor.predict(with_theta(11)).prediction.mode()[0] == "REM"
     assert len(predictor.card.subjects) == 4
-    assert "never tested on drowsy" in " ".join(doubts_on_card(predictor))
+    assert "never tested on REM" in " ".join(doubts_on_card(predictor))
     assert "Guessing gives 50%" in describe_performance(predictor)
     assert "That rests on 3 subjects" in describe_performance(predictor)
 
     (folder := tmp_path / "later").mkdir()
-    later = write_study(folder, subjects=2, seed=1)
+    later = write_study(folder, subjects=2, states=(("N2", 0), ("W", 15)), seed=1)
     later.write_text(later.read_text().replace(",100,", ",000,"))
     evaluated = cli("evaluate", "predictor=run", f"data.path={later}", "out=new", "tracking=none")
 
@@ -58,12 +60,24 @@ def test_a_class_of_one_person_is_learnt_and_never_scored(train, cli, with_rare_
     assert evaluated.err.count("Looking for copies") == 1
 
 
-def test_a_class_of_one_person_is_no_fault_but_cannot_be_positive(train, cli, with_rare_class):
+def test_a_stage_of_one_person_is_no_fault_but_cannot_be_positive(train, cli, with_rare_class):
     inspected = cli("inspect", with_rare_class, "--json")
 
     assert json.loads(inspected.out)["faults"] == []
-    assert "nobody else has 'drowsy'" in inspected.out
-    assert "no fold can hold out 'drowsy'" in train(with_rare_class, "positive=drowsy").err
+    assert "nobody else has 'REM'" in inspected.out
+    assert "no fold can hold out 'REM'" in train(with_rare_class, "positive=REM").err
+
+
+@pytest.mark.parametrize("label", ["clsoed", "Wake", "Movement"])
+def test_a_misspelt_label_or_another_name_of_a_stage_is_refused(train, cli, with_rare_class, label):
+    with_rare_class.write_text(with_rare_class.read_text().replace(",REM", f",{label}"))
+
+    refused = train(with_rare_class, "model=bandpower")
+    (fault,) = json.loads(cli("inspect", with_rare_class, "--json").out)["faults"]
+
+    for message in (refused.err, fault):
+        assert f"'{label}' comes only from 000" in message
+        assert "check its spelling" in message
 
 
 def test_whoever_alone_has_a_class_is_not_set_aside(with_rare_class):
