@@ -21,9 +21,10 @@ from decoders.heads.tuning import TunedHead
 from decoders.preprocessing import Sampling
 from decoders.statistics.agreement import bootstrap_counts
 from decoders.statistics.scores import interval, number_scores, subject_means
-from decoders.statistics.significance import ALPHA, number_test
+from decoders.statistics.significance import number_test
 from decoders.windows import SlidingWindows
 from features.bandpower import BandPower
+from features.statistics import ALPHA
 
 POSTERIOR = ["O1", "O2", "P3", "P4", "Pz"]
 DEALS = 400

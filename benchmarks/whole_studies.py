@@ -11,7 +11,7 @@ from scipy import stats
 
 from cortiscope.cohorts.densities import compared_values
 from cortiscope.cohorts.groups import compare_groups
-from decoders.statistics.significance import ALPHA
+from features.statistics import ALPHA
 
 COUNT = 200
 CHANNELS = ("F3", "F4", "C3", "C4", "O1", "O2")

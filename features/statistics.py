@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from features.arrays import Array
 
+ALPHA = 0.05
+"""The level at which a p value counts as significant."""
 MEDIAN_OF_NORMAL = 0.6745
 """The median magnitude of Gaussian noise, in SDs."""
 TIE = 1e-9

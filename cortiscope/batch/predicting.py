@@ -14,7 +14,7 @@ from cortiscope.cohorts.study_results import Pooled, RowResult
 from cortiscope.io.hypnograms import class_stages
 from cortiscope.io.outputs import write_atomically, write_tables
 from cortiscope.io.paths import file_checksum
-from cortiscope.io.recording import Recording, without_bad_marks
+from cortiscope.io.recording import Recording, for_predictor
 from cortiscope.io.wording import listed, printable
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.card import name_hash
@@ -92,9 +92,7 @@ class PredictionJob:
         }
 
     def _for_predictor(self, recording: Recording) -> Recording:
-        if self.channels:
-            recording = recording.pick(recording.derivation(self.channels).picks)
-        return without_bad_marks(recording) if self.use_bad_channels else recording
+        return for_predictor(recording, self.channels, self.use_bad_channels)
 
     def _calibration(self, row: ListedRow) -> Iterator[OpenedRow]:
         """Yield the person's rows that the predictor can read. The others fail by themselves."""

@@ -15,7 +15,7 @@ from cortiscope.io.outputs import write_atomically, write_tables, written_togeth
 from cortiscope.io.overwriting import check_apart, check_replaceable_output
 from cortiscope.io.paths import user_path
 from cortiscope.io.readers import read
-from cortiscope.io.recording import Recording, without_bad_marks
+from cortiscope.io.recording import Recording, for_predictor
 from features.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ _RUN_FILE_NAMES = ("predictions.csv", "report.html", "metrics.json", "config.yam
 def open_recording(path: str, arguments: Namespace) -> Recording:
     """Apply `--sfreq`, `--unit`, `--series`, `--encoding` and `--rename`."""
     check_series(path, arguments)
-    return read(path, rename=parse_rename(arguments), **_read_options(arguments))
+    return read(path, rename=parse_rename(arguments), **read_options(arguments))
 
 
 def check_series(path: str, arguments: Namespace) -> None:
@@ -50,7 +50,7 @@ def refuse_options(arguments: Namespace, names: Iterable[str], cause: str) -> No
 
 def open_calibration(path: str, arguments: Namespace) -> Recording:
     """Open a file of `--calibrate`. One from `stream --record` has the new names already."""
-    recording = read(path, **_read_options(arguments)).renamed(
+    recording = read(path, **read_options(arguments)).renamed(
         parse_rename(arguments), missing_ok=True
     )
     return apply_channel_options(recording, arguments)
@@ -78,10 +78,8 @@ def parse_where(word: str) -> tuple[str, str]:
 
 
 def apply_channel_options(recording: Recording, arguments: Namespace) -> Recording:
-    """Apply `--use-bad-channels` and `--channels` for a predictor, which derives pairs itself."""
-    if wanted := split_commas(arguments.channels):
-        recording = recording.pick(recording.derivation(wanted).picks)
-    return without_bad_marks(recording) if arguments.use_bad_channels else recording
+    """Apply `--use-bad-channels` and `--channels`."""
+    return for_predictor(recording, split_commas(arguments.channels), arguments.use_bad_channels)
 
 
 def check_outputs(
@@ -100,7 +98,7 @@ def split_commas(words: list[str]) -> list[str]:
     return [item.strip() for word in words for item in word.split(",") if item.strip()]
 
 
-def _read_options(arguments: Namespace) -> dict[str, Any]:
+def read_options(arguments: Namespace) -> dict[str, Any]:
     return {key: getattr(arguments, key) for key in ("sfreq", "unit", "series", "encoding")}
 
 

@@ -15,6 +15,7 @@ from cortiscope.cli.options import (
     check_series,
     open_recording,
     parse_rename,
+    read_options,
     refuse_options,
     split_commas,
 )
@@ -311,9 +312,8 @@ def _load_sensor_data(arguments: Namespace, path: str, condition: str | None) ->
     if is_fif(path):
         refuse_options(arguments, ["sfreq", "unit", "series"], f"{path} is read as MNE wrote it")
     check_series(path, arguments)
-    read_options = {key: getattr(arguments, key) for key in ("sfreq", "unit", "series", "encoding")}
     sensor_data = read_sensor_data(
-        path, condition, arguments.epoch, parse_rename(arguments), **read_options
+        path, condition, arguments.epoch, parse_rename(arguments), **read_options(arguments)
     )
     sensor_data = chosen_channels(
         sensor_data, split_commas(arguments.channels), split_commas(arguments.exclude)

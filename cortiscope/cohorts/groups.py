@@ -33,8 +33,8 @@ import pandas as pd
 from cortiscope.io.labels import is_control
 from cortiscope.io.wording import counted, number, p_phrase, printable
 from decoders.statistics.groups import between_people, within_people
-from decoders.statistics.significance import ALPHA
 from features.errors import warn
+from features.statistics import ALPHA
 
 MAX_GROUPS = 8
 TEST_COLUMNS = (

@@ -20,10 +20,10 @@ import numpy as np
 
 from cortiscope.detection.signals import Signals
 from cortiscope.detection.stages import stage_spans
-from cortiscope.io import wording
-from cortiscope.io.events import Span, joined, uncovered
+from cortiscope.io.events import Span, uncovered, union
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Segment
+from cortiscope.io.wording import joined
 from features import quality
 from features.arrays import Array
 from features.detection import Detector, Events, SearchedPart, SignalSearch, Stretch
@@ -47,7 +47,7 @@ class Search:
         self._unwanted: list[Span] = []
         if hypnogram is not None and stages is not None:
             by_stage = stage_spans(hypnogram)
-            self._unwanted = joined(
+            self._unwanted = union(
                 span for stage, spans in by_stage.items() if stage not in stages for span in spans
             )
         self._unwanted_edges = np.ravel(self._unwanted)
@@ -60,7 +60,7 @@ class Search:
     @property
     def during(self) -> str:
         """Such as ` during N2 and N3`, for a sentence. It is empty if all stages are wanted."""
-        return f" during {wording.joined(self.stages)}" if self.stages else ""
+        return f" during {joined(self.stages)}" if self.stages else ""
 
     def includes(self, times: Array) -> Array:
         """Mark the times that lie in the wanted stages."""

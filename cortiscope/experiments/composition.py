@@ -55,7 +55,7 @@ from cortiscope.io.installation import import_extra
 from cortiscope.io.uris import redacted_yaml, without_secrets
 from cortiscope.training.building import typed
 from cortiscope.training.config import EvaluateConfig, RunConfig, TrainConfig
-from features.errors import InputError
+from features.errors import InputError, first_line
 
 MAX_JOBS = 10_000
 _SCHEMAS: dict[str, type[RunConfig]] = {"train": TrainConfig, "evaluate": EvaluateConfig}
@@ -244,7 +244,7 @@ def _refusing_malformed() -> Iterator[None]:
     except InputError:
         raise
     except (ValueError, TypeError, LookupError, ArithmeticError, AssertionError, OSError) as error:
-        cause = str(error).partition("\n")[0][:120].rstrip(".") or "a key or value is malformed"
+        cause = first_line(error) if str(error) else "a key or value is malformed"
         raise InputError(
             f"The settings cannot be read: {cause}. Write each as key=value, and choose a group's "
             "config by its name, as in model=baf."

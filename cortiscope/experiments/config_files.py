@@ -23,7 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from cortiscope.io.yaml_files import CHARACTERS_PER_VALUE, MAX_YAML_VALUES, unescaped, yaml_file
 from cortiscope.training.building import escaped
-from features.errors import InputError
+from features.errors import InputError, first_line
 
 # A `${key}` or `${oc.select:key}`. Leading dots make it relative. Other resolvers name no key.
 _REFERENCE = re.compile(
@@ -56,8 +56,8 @@ def _load(path: Path) -> tuple[DictConfig, dict[str, str | None]]:
         try:
             config = pickle.loads(_parsed(loader.text))
         except OmegaConfBaseException as error:
-            cause = str(error).partition("\n")[0][:200]
-            raise InputError(f"{error.full_key or 'It'} cannot be read: {cause}.") from error
+            key = error.full_key or "It"
+            raise InputError(f"{key} cannot be read: {first_line(error)}.") from error
         except (AssertionError, TypeError):  # The whole file is one number, or a tag is misused.
             config = None
         if not isinstance(config, DictConfig):

@@ -72,7 +72,7 @@ from cortiscope.io.wording import counted
 from cortiscope.training.config import RunConfig
 from decoders.threads import cores, limited_threads
 from decoders.training import job_slot
-from features.errors import InputError, InputWarning
+from features.errors import InputError, InputWarning, first_line
 
 _SECONDS_BETWEEN_POLLS = 0.5
 _DIED_MESSAGE = "Its process ended without a result. It may have run out of memory or time."
@@ -357,7 +357,7 @@ def _record_deaths(jobs: Sequence[JobCall], details: str) -> None:
 
 
 def _launch_error(error: Exception) -> InputError:
-    cause = str(error).strip().partition("\n")[0].rstrip(".")
+    cause = first_line(error)
     return InputError(f"The launcher could start no job: {cause}. Check hydra.launcher.")
 
 

@@ -28,11 +28,11 @@ from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from typing import Any
 
+from cortiscope.io.installation import PACKAGES
 from cortiscope.training.building import imported, is_estimator, make_findable
 from cortiscope.training.config import RunConfig, TrainConfig
 
 FOLDER = "model_code"
-_BUILT_IN_PACKAGES = {"cortiscope", "decoders", "features"}
 _INSTALLED = {"site-packages", "dist-packages"}
 _DOTTED = re.compile(r"\w+(\.\w+)+")
 _imported: dict[Path, tuple[str, bytes]] = {}
@@ -44,7 +44,7 @@ def source_files(config: RunConfig) -> dict[str, bytes]:
     model = config.model if isinstance(config, TrainConfig) else {}
     texts = _texts_in([config.data, model])
     targets = {text for key, text in texts if key in ("_target_", "head") and "." in text}
-    outside = {target for target in targets if target.partition(".")[0] not in _BUILT_IN_PACKAGES}
+    outside = {target for target in targets if target.partition(".")[0] not in PACKAGES}
     # Of what the trainer names, only the user's modules count, and not torch's or Lightning's.
     trainer = config.trainer.changes if isinstance(config, TrainConfig) else {}
     trainer = {key: value for key, value in trainer.items() if key not in ("init_from", "freeze")}
@@ -108,7 +108,7 @@ def _texts_in(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
 def _module_file(module: str, packages: set[str]) -> Path | None:
     """Find a module without importing it. An installed one counts only if it is in `packages`."""
     top, *within = module.split(".")
-    if top in _BUILT_IN_PACKAGES or top in sys.stdlib_module_names:
+    if top in PACKAGES or top in sys.stdlib_module_names:
         return None
     try:
         spec = find_spec(top)

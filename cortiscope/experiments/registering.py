@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cortiscope.experiments import tracking
+from cortiscope.io.installation import PACKAGES
 from cortiscope.io.mlflow_client import connect, explaining_failures
 from cortiscope.io.uris import is_local, without_secrets
 from cortiscope.library import served
@@ -17,7 +18,6 @@ from cortiscope.predictor.registry import MODEL_HASH_TAG, model_hash
 from cortiscope.training.config import Tracking
 from features.errors import InputError
 
-_PACKAGES = ("cortiscope", "decoders", "features")
 # The packages that a served model needs in order to predict.
 _REQUIREMENTS = (
     "annotated-types",
@@ -129,7 +129,7 @@ def _save(entry: LibraryEntry, folder: Path) -> None:
         str(folder),
         loader_module=served.__name__,
         data_path=str(entry.path),
-        code_paths=[import_module(name).__path__[0] for name in _PACKAGES],
+        code_paths=[import_module(name).__path__[0] for name in PACKAGES],
         pip_requirements=[f"{name}=={metadata.version(name)}" for name in _REQUIREMENTS],
         signature=ModelSignature(params=params),
     )

@@ -17,6 +17,7 @@ LONGITUDINAL_CHAINS = (
 
 
 def is_pair(name: str) -> bool:
+    """True of `Fp1-F7` and `LA1-2`. What follows the dash in `LA1-WM` is a common reference."""
     return re.fullmatch(r".*[\dZ]-.*[\dZ]", electrode(name)) is not None
 
 

@@ -20,6 +20,7 @@ from cortiscope.io.labels import (
 )
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.triggers import with_triggers
+from features.spans import merged
 
 Span = tuple[float, float]
 """A start and an end, in seconds."""
@@ -81,9 +82,9 @@ def beside_stages(events: Sequence[Event]) -> set[str]:
     by_label = _by_label(events)
     if not is_hypnogram(by_label):
         return set()
-    scored = joined(_span(event) for event in events if sleep_stage(event.label))
+    scored = union(_span(event) for event in events if sleep_stage(event.label))
     # A list of spoken words may have `awake` and `deep` among them.
-    labelled = joined(_span(event) for event in events if not is_unscored(event.label))
+    labelled = union(_span(event) for event in events if not is_unscored(event.label))
     if 2 * _seconds(scored) < _seconds(labelled):
         return set()
 
@@ -97,19 +98,13 @@ def beside_stages(events: Sequence[Event]) -> set[str]:
     }
 
 
-def joined(spans: Iterable[Span]) -> list[Span]:
+def union(spans: Iterable[Span]) -> list[Span]:
     """Return the spans in order, with those that overlap made one."""
-    result: list[Span] = []
-    for start, end in sorted(spans):
-        if result and start < result[-1][1]:
-            result[-1] = result[-1][0], max(result[-1][1], end)
-        else:
-            result.append((start, end))
-    return result
+    return [(start, end) for start, end in merged(list(spans)).tolist()]
 
 
 def uncovered(span: Span, others: Sequence[Span]) -> list[Span]:
-    """Return the parts of a span that lie outside all `others`, which are `joined`."""
+    """Return the parts of a span that lie outside all `others`, which are a `union`."""
     start, end = span
     parts = []
     for index in range(max(bisect_left(others, (start,)) - 1, 0), bisect_left(others, (end,))):
@@ -130,10 +125,10 @@ def _tidied(events: Sequence[Event], channels: Sequence[str], epoch: float) -> l
     spellings = usual_spellings(event.label for event in on_channels)
     on_channels = {event._replace(label=spellings[event.label]) for event in on_channels}
     # What is background on one channel is none while another has a seizure.
-    marked = joined(_span(event) for event in on_channels if event.label != _BACKGROUND)
+    marked = union(_span(event) for event in on_channels if event.label != _BACKGROUND)
     for label, alike in _by_label(on_channels).items():
         unchanged = {_span(event): event for event in alike}
-        spans = joined(unchanged)
+        spans = union(unchanged)
         if label == _BACKGROUND:
             spans = [part for span in spans for part in uncovered(span, marked)]
         whole |= {

@@ -5,6 +5,7 @@ import re
 from typing import Any
 
 __version__ = "0.3.0"
+PACKAGES = ("cortiscope", "decoders", "features")
 
 _DISTRIBUTIONS = {
     "hydra": "hydra-core",

@@ -52,7 +52,7 @@ def sensors_of(channels: Sequence[Channel], names: Sequence[str]) -> Sensors:
     units = np.array([channel.unit for channel in channels])
     electrodes = defaultdict(list)
     for index, name in enumerate(names):
-        for part in electrode(name).split("-") if _is_pair(name) else [name]:
+        for part in electrode(name).split("-") if _names_two_electrodes(name) else [name]:
             electrodes[display_name(part)].append(index)
     return Sensors(scalp, units, near(_NEAR_EYES, "eog"), near(_NEAR_MUSCLES, "emg"), electrodes)
 
@@ -71,7 +71,7 @@ def layout_of(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayou
     everything = np.arange(len(names))
     bars = ChannelLayout("bars", list(names), everything, np.empty((0, 2)))
     # A pair has a direction, which a map cannot show.
-    if len(names) < _MIN_MAP_CHANNELS or any(_is_pair(name) for name in names):
+    if len(names) < _MIN_MAP_CHANNELS or any(_names_two_electrodes(name) for name in names):
         return bars
     if _on_scalp(channels, names) and set(map(modern_name, names)) <= _standard_places().keys():
         places = np.array([_standard_places()[modern_name(name)] for name in names])
@@ -87,20 +87,20 @@ def positions_of(channels: Sequence[Channel], names: Sequence[str]) -> Array:
     """
     unknown = np.full(3, np.nan)
     stated = [
-        unknown if _is_pair(name) else np.array(channel.position or unknown)
+        unknown if _names_two_electrodes(name) else np.array(channel.position or unknown)
         for channel, name in zip(channels, names, strict=True)
     ]
     if np.isfinite(stated).all() or not _on_scalp(channels, names):
         return np.array(stated)
     electrodes = (modern_name(name).split("-") for name in names)
-    template = _template_positions()
+    template = template_positions()
     return np.array(
         [np.mean([template.get(end, unknown) for end in ends], 0) for ends in electrodes]
     )
 
 
 @cache
-def _template_positions() -> dict[str, Array]:
+def template_positions() -> dict[str, Array]:
     """Return the 10-05 positions in head coordinates, as `set_montage` gives them."""
     with quiet():
         montage = mne.channels.make_standard_montage("colin27_1005")
@@ -114,7 +114,8 @@ def sphere_centre(points: Array) -> Array:
     return np.linalg.lstsq(design, np.square(points).sum(axis=1))[0][:3]
 
 
-def _is_pair(name: str) -> bool:
+def _names_two_electrodes(name: str) -> bool:
+    """True of `Fp1-F7` and `C3-LM`. `LA1-2` may as well be the second contact of an array."""
     return re.fullmatch(r".*[\dZ]-[A-Z].*", electrode(name)) is not None
 
 
@@ -165,7 +166,7 @@ def _by_number(channels: Sequence[Channel], names: Sequence[str]) -> ChannelLayo
         if not (parts := re.fullmatch(r"(.*?\D)[ _-]*(\d{1,3})", name.strip())):
             return None
         groups[parts[1].strip(" _-")][int(parts[2])] = index
-    if sum(map(len, groups.values())) < len(names):
+    if sum(map(len, groups.values())) < len(names) or len(groups) == len(names):
         return None
     shown = np.array([index for group in groups.values() for index in group.values()])
     stem, contacts = next(iter(groups.items()))

@@ -294,6 +294,15 @@ def refuse_bad_channels(recording: Recording, needed_by: str) -> None:
         raise InputError(advise(cause, remedy, "use_bad_channels", on_page=on_page))
 
 
+def for_predictor(
+    recording: Recording, channels: Sequence[str], use_bad_channels: bool
+) -> Recording:
+    """Keep the electrodes of any `channels`. A predictor derives its pairs itself."""
+    if channels:
+        recording = recording.pick(recording.derivation(channels).picks)
+    return without_bad_marks(recording) if use_bad_channels else recording
+
+
 def without_bad_marks(recording: Recording) -> Recording:
     channels = tuple(replace(channel, bad=False) for channel in recording.channels)
     return replace(recording, channels=channels)

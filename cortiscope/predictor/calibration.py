@@ -119,15 +119,18 @@ class Calibrator(NamedTuple):
             f"this person's states apart. {remedy}"
         )
 
-    def _request(self) -> str:
+    @property
+    def wanted(self) -> str:
+        """What to calibrate on, for use within a sentence."""
         if self.decoder.decision:
-            wanted = "a few minutes of the same day, with about as much speech"
-        else:
-            states = listed(self.classes or self.targets)
-            wanted = f"recordings of the same person that span the states ({states})"
+            return "a few minutes of the same day, with about as much speech as in training"
+        states = listed(self.classes or self.targets)
+        return f"recordings of the same person that span the states ({states}) as in training"
+
+    def _request(self) -> str:
         return (
-            f"This predictor was trained with calibration=subject. Pass --calibrate with {wanted} "
-            "as in training. They need no labels."
+            "This predictor was trained with calibration=subject. Pass --calibrate with "
+            f"{self.wanted}. They need no labels."
         )
 
     def _extract_features(

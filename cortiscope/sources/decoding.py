@@ -41,8 +41,9 @@ from cortiscope.sources.lead_field import LeadField, lead_of_study
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import Study
 from decoders.preprocessing import Pipeline
-from features.arrays import Array
+from features.arrays import Array, grouped
 from features.errors import InputError
+from features.matrices import diagonally_loaded
 from features.sources.sensors import SILENT_GAIN_RATIO
 
 # The noise's share of the sensors' variance, as in MNE's minimum norm at a signal-to-noise of 3.
@@ -81,8 +82,7 @@ def _with_sources(pipeline: Pipeline, lead: LeadField, wanted: Any) -> Pipeline:
     gain = lead.whitened
     # The covariance of a brain whose sources are independent, and equally strong at the sensors.
     unit = (gain / _strengths(gain)[:, None]).reshape(len(gain), -1)
-    covariance = unit @ unit.T
-    covariance += _LAMBDA2 * np.trace(covariance) / len(gain) * np.eye(len(gain))
+    covariance = diagonally_loaded(unit @ unit.T, _LAMBDA2)
     names, filters = [], []
     for place in places:
         weights = _lcmv_filters(gain[:, place], covariance) @ lead.whitener
@@ -133,7 +133,7 @@ def _spread_places(lead: LeadField, count: int) -> list[int]:
         chosen.append(int(_distances(points, points[chosen]).min(axis=1).argmax()))
     for _ in range(_KMEANS_ROUNDS):
         nearest = _distances(points, points[chosen]).argmin(axis=1)
-        groups = [np.flatnonzero(nearest == cluster) for cluster in np.unique(nearest)]
+        groups = grouped(nearest)
         chosen = [
             int(group[_distances(points[group], points[group].mean(axis=0)[None]).argmin()])
             for group in groups

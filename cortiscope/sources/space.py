@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import mne
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cortiscope.io.channels import electrode, modern_name
-from cortiscope.io.layouts import sphere_centre
+from cortiscope.io.layouts import sphere_centre, template_positions
 from cortiscope.io.mne_objects import quiet
 from cortiscope.io.wording import listed
 from features.arrays import Array
@@ -145,26 +145,17 @@ def sphere_forward(info: Any, owner: str) -> Any:
 
 def _electrodes(name: str) -> list[str]:
     """Return the one or two standard electrodes of a channel, or none."""
-    if set(modern_name(name).split("-")) <= _standard_places().keys():
+    if set(modern_name(name).split("-")) <= template_positions().keys():
         return electrode(name).split("-")
     return []
 
 
 @lru_cache(maxsize=2)
 def _standard_forward(names: tuple[str, ...]) -> Any:
-    places = _standard_places()
+    places = template_positions()
     fitted = _fitted_sphere(np.array([place for place in places.values() if place[2] > 0]))
     assert fitted is not None
     return _forward(_electrode_info(names, [places[modern_name(name)] for name in names]), *fitted)
-
-
-@cache
-def _standard_places() -> dict[str, Array]:
-    """Return the 10-05 positions on a real head, in that head's frame."""
-    with quiet():
-        montage = mne.channels.make_standard_montage("colin27_1005")
-        montage.apply_trans(mne.channels.compute_native_head_t(montage))
-    return {modern_name(name): place for name, place in montage.get_positions()["ch_pos"].items()}
 
 
 def _with_meg(info: Any, places: Array, owner: str) -> Any:

@@ -55,12 +55,12 @@ from typing import Any, Self
 
 from filelock import FileLock, Timeout
 
+from cortiscope.io.installation import PACKAGES
 from cortiscope.io.outputs import PRIVATE
 from cortiscope.studies.cache_entry import CacheEntry, Compute, as_json
 from cortiscope.studies.cache_folder import Claims, evict, location, size_limit
 from features.errors import InputError, Note, warn
 
-_PACKAGES = ("cortiscope", "decoders", "features")
 _LIBRARIES = ("numpy", "scipy", "numba", "PyWavelets", "mne")
 _EVICTIONS_PER_LIMIT = 20
 """How often old entries are evicted while a job writes as many bytes as the limit."""
@@ -177,7 +177,7 @@ def cache_key(kind: str, *identity: object) -> str:
 def _code_version() -> list[str]:
     """Hash the source itself, since a checkout changes while its version number stays."""
     source = hashlib.sha256()
-    for package in _PACKAGES:
+    for package in PACKAGES:
         for path in sorted(Path(import_module(package).__path__[0]).rglob("[!.]*.py")):
             source.update(path.read_bytes())
     return [source.hexdigest(), *map(metadata.version, _LIBRARIES)]

@@ -35,10 +35,10 @@ from cortiscope.io.event_files.shared import EventRequest
 from cortiscope.io.events import (
     annotated_events,
     beside_stages,
-    joined,
     read_events,
     states,
     uncovered,
+    union,
 )
 from cortiscope.io.hypnograms import label_stages, named_stage
 from cortiscope.io.labels import (
@@ -288,7 +288,7 @@ class Labelling:
                 return True
             return bool(self._key(event.label))
 
-        marked = joined(
+        marked = union(
             (event.onset, event.onset + event.duration) for event in filter(marks, written)
         )
         return [

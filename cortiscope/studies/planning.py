@@ -31,7 +31,7 @@ from cortiscope.studies.montage import Montage
 from cortiscope.studies.reconstruction import assumed_repair
 from cortiscope.studies.study import Row, Study
 from decoders.chain import Model
-from decoders.preprocessing import Pipeline, Sampling
+from decoders.preprocessing import AUXILIARY_TYPES, Pipeline, Sampling
 from decoders.steps import SignalStep
 from features.errors import InputError, warn
 from features.mains import MAINS_HZ
@@ -40,7 +40,6 @@ from features.sleep.epochs import MIN_SECONDS, suits_epochs
 # With fewer, the average is no neutral reference: it takes away much of the signal.
 _MIN_FOR_AVERAGE = 16
 _MIN_SAMPLES = 8
-_BODY = ("eog", "ecg", "emg")
 # No brain signal falls by 30 dB within an octave. The band ends 12 dB down such a cliff.
 _CLIFF_POWER_RATIO = 10**-3.0
 _EDGE_POWER_RATIO = 10**-1.2
@@ -111,7 +110,9 @@ def _with_inputs(study: Study, data: Data, channels: Sequence[str], sampling: Sa
     ]
     # The eyes or a muscle would spread to every electrode through an average.
     of_body = {
-        name for name, channel in zip(channels, inputs, strict=True) if channel.type in _BODY
+        name
+        for name, channel in zip(channels, inputs, strict=True)
+        if channel.type in AUXILIARY_TYPES
     }
     electrodes = [name for name in electrodes if name not in of_body] or electrodes
     reference = _reference(data, electrodes, scalp)

@@ -8,8 +8,9 @@ import numpy as np
 from cortiscope.training.results import Scores, mean_scores
 from cortiscope.training.summary import chance_level
 from decoders.statistics import scores
-from decoders.statistics.significance import ALPHA, ChanceTest
+from decoders.statistics.significance import ChanceTest
 from features.arrays import Array
+from features.statistics import ALPHA
 
 MIN_SHUFFLES = 19
 """With fewer, p cannot reach 0.05."""

@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from cortiscope.predictor.migrations import with_current_targets
 from decoders.steps import Estimator
-from features.errors import InputError
+from features.errors import InputError, first_line
 
 T = TypeVar("T")
 _LISTS = (list, tuple, Sequence)
@@ -132,8 +132,7 @@ def _instance(cls: type, node: dict[str, Any], prefix: str) -> Any:
     try:
         checked = vars(typed(schema, values))
     except OmegaConfBaseException as error:
-        cause = str(error).partition("\n")[0].rstrip(".")
-        raise InputError(f"{prefix}{error.full_key}: {cause}.") from error
+        raise InputError(f"{prefix}{error.full_key}: {first_line(error)}.") from error
     return cls(**checked, **steps)
 
 

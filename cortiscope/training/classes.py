@@ -27,9 +27,9 @@ from decoders.folds import Split, has_one_label
 from decoders.inference import decode
 from decoders.smoothing import MarkovSmoother, changes_in
 from decoders.statistics.scores import scores
-from decoders.statistics.significance import ALPHA
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.statistics import ALPHA
 
 _NOTABLE_LOSS = 0.02
 """Of balanced accuracy, by smoothing."""

@@ -13,9 +13,8 @@ from cortiscope.training.entries import ALL, Entry, Failed, Job, StudyScores, co
 from cortiscope.training.summary import RunSummary
 from decoders.statistics.importance import setting_importances
 from decoders.statistics.paired import CROSS_VALIDATED, Difference, PairedSample, mean_difference
-from decoders.statistics.significance import ALPHA
 from features.arrays import Array
-from features.statistics import holm
+from features.statistics import ALPHA, holm
 
 Kind = Literal["sweep", "suite", "runs"]
 MAX_PAIRED_IN_A_SWEEP = 10

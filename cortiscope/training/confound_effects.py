@@ -48,8 +48,8 @@ from decoders.statistics.confounding import (
     stratified_auc,
 )
 from decoders.statistics.scores import CHANCE, headline
-from decoders.statistics.significance import ALPHA
 from features.arrays import Array
+from features.statistics import ALPHA
 
 INSEPARABLE, EXPLAINS, PARTLY, UNDECIDED, HARMLESS = VERDICTS = (
     "inseparable",

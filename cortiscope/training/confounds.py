@@ -70,9 +70,9 @@ from decoders.statistics.confounding import (
     group_means,
     within_people,
 )
-from decoders.statistics.significance import ALPHA
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.statistics import ALPHA
 
 FLAGGED, NOT_EXCLUDED, NO_SIGN = STATUSES = ("flagged", "not excluded", "no sign")
 MIN_ASSOCIATION_IN_TIME = 0.5

@@ -40,7 +40,7 @@ from cortiscope.training.adjustment import Design
 from cortiscope.training.subject_measures import SubjectMeasures
 from cortiscope.training.summary import DESCRIPTORS, DIFFERENCES
 from decoders.statistics.permutation import PERMUTATIONS
-from decoders.statistics.significance import ALPHA
+from features.statistics import ALPHA
 
 LABEL = "label"
 """The `term` of a difference between classes, as against an interaction."""

@@ -37,6 +37,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cortiscope.io.wording import subject_noun
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.splitting import outer_number_split
@@ -153,4 +154,4 @@ def _owners(cohort: Cohort) -> Array:
 def _scored_by(cohort: Cohort, asked: str) -> str:
     if not _one_number_each(cohort):
         return "row"
-    return "animal" if asked == "animal" else "subject"
+    return subject_noun(asked)

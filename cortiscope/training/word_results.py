@@ -91,9 +91,9 @@ class WordDecoding:
     sliding_outputs: Array
     sound: DecodedSound | None
 
-    def spotted(self, threshold: float | None = None) -> pd.DataFrame:
+    def spotted(self) -> pd.DataFrame:
         """Return the words that a sliding window finds. A right one has its `true_onset`."""
-        return pd.DataFrame(self._spotted_columns(threshold or self.spotter.threshold))
+        return pd.DataFrame(self._spotted_columns(self.spotter.threshold))
 
     def spotting(self, threshold: float) -> Spotting:
         columns = self._spotted_columns(threshold)

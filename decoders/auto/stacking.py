@@ -28,6 +28,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from decoders.heads.tuning import platt_targets
 from decoders.statistics.agreement import kappa
 from features.arrays import Array, balanced_weights, nonzero_sd
 
@@ -118,14 +119,12 @@ def stack_targets(estimates: Array, truth: Array, shares: Array, groups: Array) 
 def _standardised(log_odds: Array, labels: Array) -> tuple[Array, Array, Array, Array]:
     """Return each member's log odds at an RMS of 1, and the RMS that they had. With them come the
     probabilities to aim at, and the windows' shares, in which the classes count equally."""
-    present, labels, counts = np.unique(labels, return_inverse=True, return_counts=True)
+    present, labels = np.unique(labels, return_inverse=True)
     # A class that was never held out says nothing of the members.
     log_odds = log_odds[..., present] - log_odds[..., present].mean(axis=2, keepdims=True)
     shares = balanced_weights(labels)
     sizes = np.sqrt(np.square(log_odds).mean(axis=2) @ shares) + 1e-12
-    # Targets short of certainty keep the scale finite when the classes separate fully.
-    truth = (np.eye(len(counts))[labels] * counts + 1) / (counts[labels, None] + len(counts))
-    return log_odds / sizes[:, np.newaxis, np.newaxis], sizes, truth, shares
+    return log_odds / sizes[:, np.newaxis, np.newaxis], sizes, platt_targets(labels), shares
 
 
 def _evidence(merits: Array, shares: Array, groups: Array) -> float:

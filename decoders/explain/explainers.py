@@ -73,6 +73,8 @@ class MemberExplanation:
     """Of its BAFs."""
     intended: Sequence[str] = ()
     """`eyes` or `muscle`, if the model is given their channels to read. They are then no flag."""
+    reads_lines: bool = False
+    """Whether it reads only narrow spectral lines, which neither the eyes nor muscle make."""
 
     @property
     def is_read_back(self) -> bool:
@@ -124,6 +126,7 @@ def explain_members(
             score=score,
             may_beat_chance=may_be_above_chance and clears_chance,
             intended=intended,
+            reads_lines=isinstance(member.extractor, LineStrengths),
         )
         if members and (not member.name or weight >= MATTERING_WEIGHT):
             explanation = _read_back(explanation, member, members, folds, examples, sensors, seed)
@@ -152,8 +155,8 @@ def _read_back(
     covariances = explain_covariances(member, *validation) if in_tangent_space(member) else None
     is_read = branches or covariances or len(readable) == len(member.extractors)
     occlusion = None if is_read else explain_by_occlusion(*validation, seed)
-    if occlusion and isinstance(member.extractor, LineStrengths):
-        occlusion = replace(occlusion, artefacts={})  # Neither eyes nor muscle make a narrow line.
+    if occlusion and explanation.reads_lines:
+        occlusion = replace(occlusion, artefacts={})
     return replace(
         explanation,
         branches=branches,

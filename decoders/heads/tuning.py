@@ -306,11 +306,15 @@ def _choose(
     return best, scales[best]
 
 
+def platt_targets(labels: Array) -> Array:
+    """Return probabilities short of certainty, so that a scale stays finite if classes separate."""
+    counts = np.bincount(labels)
+    return (np.eye(len(counts))[labels] * counts + 1) / (counts[labels, None] + len(counts))
+
+
 def platt_scaled(scores: Array, labels: Array) -> tuple[Array, float]:
     """Scale scores to the least balanced log loss (Platt 1999); return losses and scale."""
-    counts = np.bincount(labels)
-    # Targets short of certainty keep the scale finite when the classes separate fully.
-    targets = (np.eye(len(counts))[labels] * counts + 1) / (counts[labels, None] + len(counts))
+    targets = platt_targets(labels)
     weights = balanced_weights(labels, len(labels))
     spread = float(np.sqrt(np.square(scores).mean())) or 1.0
 

@@ -19,8 +19,7 @@ from decoders.networks.spatial import (
 from features.arrays import Array, evenly
 from features.errors import InputError
 from features.filters import minimum_phase
-
-Band = tuple[float, float]
+from features.inputs import Band
 
 # The classical rhythms, and octaves above them.
 _EDGES_HZ = (1.0, 4.0, 8.0, 14.0, *(30.0 * 2**octave for octave in range(8)))

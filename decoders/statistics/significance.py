@@ -39,9 +39,8 @@ from decoders.folds import WindowMetadata, has_one_label
 from decoders.statistics.permutation import PERMUTATIONS, labelings_of, shuffled_numbers, sign_flips
 from decoders.statistics.scores import CHANCE, headline, scores, subject_means
 from features.arrays import Array, grouped, standardised
-from features.statistics import p_value
+from features.statistics import ALPHA, p_value
 
-ALPHA = 0.05
 _MIN_STRETCHES = 4
 
 

@@ -13,6 +13,7 @@ from scipy.cluster import hierarchy
 
 from features.arrays import Array, evenly
 from features.spans import true_runs
+from features.statistics import ALPHA
 
 _WORKING_RATE_HZ = 100.0
 _BURST_AMPLITUDE_RATIO = 1.75
@@ -22,7 +23,6 @@ PEAK_TROUGH = "peak-trough"
 TROUGH_PEAK = "trough-peak"
 _MIN_CLUSTER_SIZE = 15
 _MAX_PHASES_CLUSTERED = 1000
-_ALPHA = 0.05
 
 
 class Wave(NamedTuple):
@@ -177,7 +177,7 @@ def modes(phases: Array) -> Modes:
     if len(phases) >= 2 * _MIN_CLUSTER_SIZE:
         labels = _two_clusters(phases)
         parts = [phases[labels == label] for label in (0, 1)]
-        if min(map(len, parts)) >= _MIN_CLUSTER_SIZE and kuiper(*parts)[1] < _ALPHA:
+        if min(map(len, parts)) >= _MIN_CLUSTER_SIZE and kuiper(*parts)[1] < ALPHA:
             unimodal, _ = _von_mises_mixture(phases, np.ones((1, len(phases))))
             bimodal, means = _von_mises_mixture(
                 phases, np.array([labels == 0, labels == 1], dtype=float)
@@ -186,7 +186,7 @@ def modes(phases: Array) -> Modes:
             evidence = bimodal - unimodal > 1.5 * np.log(len(phases)) + 2  # by the BIC
             if apart and evidence:
                 return Modes(sorted(means.tolist()), *tests)
-    return Modes(([_mean_phase(phases)] if tests[0] < _ALPHA else []), *tests)
+    return Modes(([_mean_phase(phases)] if tests[0] < ALPHA else []), *tests)
 
 
 def transitions(phases: Array) -> Array:

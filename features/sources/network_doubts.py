@@ -31,10 +31,10 @@ import numpy as np
 from features.arrays import Array
 from features.sources.pair_scan import Pair, PairScan
 from features.sources.sensors import principal_orientations, project_gain, unit_topographies
+from features.statistics import ALPHA
 
 MATCH_METRES = 0.02
 """A pair is found again if both its ends recur within this distance."""
-ALPHA = 0.05
 MIN_STABILITY = 0.6
 MIN_TRIALS = 10
 

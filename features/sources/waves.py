@@ -55,11 +55,11 @@ _SPIKE_COLUMNS = {
     **dict.fromkeys(("start", "dipole", "other_sources"), int),
     **dict.fromkeys(("start_time", "spherical"), float),
 }
-_DIRECTION_COLUMNS = ["direction_x", "direction_y", "direction_z"]
+DIRECTION_COLUMNS = ["direction_x", "direction_y", "direction_z"]
 _CLUSTER_COLUMNS = {
     **dict.fromkeys(("cluster", "source", "spikes", "waves"), int),
     **dict.fromkeys(("share", "share_low", "share_high", "r2", "r2_static", "speed"), float),
-    **dict.fromkeys(_DIRECTION_COLUMNS, float),
+    **dict.fromkeys(DIRECTION_COLUMNS, float),
 }
 
 
@@ -78,7 +78,7 @@ class Waves:
     ) -> Self:
         rows = [[getattr(fit, name) for name in _SPIKE_COLUMNS] for fit in fits]
         spikes = pd.DataFrame(rows, columns=list(_SPIKE_COLUMNS)).astype(_SPIKE_COLUMNS)
-        spikes[_DIRECTION_COLUMNS] = np.reshape([fit.direction for fit in fits], (-1, 3))
+        spikes[DIRECTION_COLUMNS] = np.reshape([fit.direction for fit in fits], (-1, 3))
         spikes["directions"] = np.array([len(fit.rays.ends) for fit in fits], int)
         focal = spikes.subspace_correlation >= settings.min_correlation
         wave, source = focal & (spikes.r2 >= settings.min_r2), spikes.dipole.to_numpy()
@@ -140,12 +140,12 @@ def _cluster_row(members: pd.DataFrame, positions: Array) -> list[float]:
         members.r2.median(),
         members.r2_static.median(skipna=False),
         waves.speed.median() if len(waves) else np.nan,
-        *waves[_DIRECTION_COLUMNS].mean(),
+        *waves[DIRECTION_COLUMNS].mean(),
     ]
 
 
 def _directions(fits: Sequence[SpikeFit]) -> pd.DataFrame:
-    kinds = {"spike": int, "end": int, "weight": float} | dict.fromkeys(_DIRECTION_COLUMNS, float)
+    kinds = {"spike": int, "end": int, "weight": float} | dict.fromkeys(DIRECTION_COLUMNS, float)
     rows = [
         [spike, end, weight, *direction]
         for spike, fit in enumerate(fits)

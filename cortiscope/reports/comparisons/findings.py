@@ -11,8 +11,8 @@ from cortiscope.training.comparison import Comparison, LearningCurve, Pair
 from cortiscope.training.entries import ALL, Entry, StudyScores, confounds_of
 from cortiscope.training.summary import SCORING
 from decoders.statistics.paired import Difference
-from decoders.statistics.significance import ALPHA
 from features.errors import Note, by_gravity
+from features.statistics import ALPHA
 
 MAX_NAME_LENGTH = 50
 NEGLIGIBLE_GAIN = 0.02

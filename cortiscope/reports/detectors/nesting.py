@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from cortiscope.io.wording import p_value
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, shorten
 from cortiscope.reports.parts.page import Section
-from decoders.statistics.significance import ALPHA
 from features.arrays import Array
 from features.epilepsy.coupling import rayleigh
 from features.oscillations.descriptors import OVERALL, Bands, in_band
+from features.statistics import ALPHA
 
 _MIN_EVENTS = 20
 _MAX_ROWS = 24

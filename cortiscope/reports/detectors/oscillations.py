@@ -22,6 +22,7 @@ from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, 
 from cortiscope.reports.parts.page import Fact, Section, configuration
 from features import quality
 from features.arrays import Array, evenly
+from features.detection import valid_samples
 from features.oscillations.descriptors import OVERALL, bands_within
 from features.oscillations.peaks import PERIOD_BINS, PeakMethod, PeakStream
 from features.oscillations.spectrogram import spectrogram
@@ -130,7 +131,7 @@ def _single_peaks(detection: Detection) -> list[Section]:
     segment = max(probed.electrodes.source.segments, key=lambda run: run.stop - run.first)
     method, length = detection.details.method, segment.stop - segment.first
     sfreq = method.sfreq
-    size, block = min(round(_PROBE_SECONDS * sfreq), length), quality.block_length(sfreq)
+    size = min(round(_PROBE_SECONDS * sfreq), length)
     low = max(min(method.band[0], 1.0), PeakMethod.CYCLES * sfreq / size)
     high = min(max(method.band[1], method.default_band(sfreq)[1]), sfreq / 4)
     if high < 2 * low:
@@ -145,8 +146,7 @@ def _single_peaks(detection: Detection) -> list[Section]:
     for first in firsts.tolist():
         x, given = probed.read(segment, first, first + size)
         stream.advance(x, given, last=True)
-        valid = quality.block_faults(x, sfreq, given)[0] == quality.VALID
-        valid = np.repeat(valid, block, axis=1)[:, :size]
+        valid = valid_samples(quality.block_faults(x, sfreq, given)[0], sfreq, size)
         for row in np.flatnonzero(valid.any(axis=1)):
             spectrum = spectrogram(x[[row]], sfreq, low, high, valid[[row]])
             power = spectrum.power[0].mean(axis=1)

@@ -84,7 +84,6 @@ def card_rows(predictor: Predictor) -> list[list[str]]:
 def card_facts(predictor: Predictor) -> dict[str, Any]:
     """The card as their `--json` prints it."""
     pipeline, card = stored_fields(predictor.pipeline), stored_fields(predictor.card)
-    pipeline["prompt"] = pipeline["minimum_phase"]  # Scripts written for version 0.1 read this key.
     del card["sample_hashes"]  # They are many, and tell a reader nothing.
     scaling, rule = predictor.decoder.probability_map, rule_of(predictor)
     return {

@@ -35,7 +35,7 @@ from cortiscope.training.confounds import (
     CovariateTest,
 )
 from cortiscope.training.label_results import LabelResult
-from decoders.statistics.significance import ALPHA
+from features.statistics import ALPHA
 
 _CONCLUSIONS = {
     INSEPARABLE: "The {name} and the {told} cannot be told apart here, so this study cannot answer "

@@ -25,10 +25,11 @@ from cortiscope.reports.parts.figure_tables import tabulate
 from cortiscope.reports.runs.descriptor_finding import measure_name
 from cortiscope.training.descriptor_results import LABEL, DescriptorComparison, DescriptorTests
 from cortiscope.training.subject_measures import OscillationWindows
-from decoders.statistics import contrasts, significance
+from decoders.statistics import contrasts
 from features.arrays import Array, evenly
 from features.oscillations import table
 from features.oscillations.descriptors import STATISTICS
+from features.statistics import ALPHA
 
 _MAX_LOADINGS = 10
 _PANELS_ACROSS = 4
@@ -69,7 +70,7 @@ def group_spectra(comparison: DescriptorComparison, caveat: str) -> Figure:
 def effect_sizes(differences: pd.DataFrame, caveat: str) -> Figure:
     fig = figure(1.1 + 0.24 * len(differences), caveat)
     axes, places = fig.subplots(), np.arange(len(differences))
-    clear = (differences["p_corrected"] < significance.ALPHA).to_numpy()
+    clear = (differences["p_corrected"] < ALPHA).to_numpy()
     axes.hlines(
         places, differences["low"], differences["high"], np.where(clear, MODEL, BASELINE).tolist()
     )

@@ -7,8 +7,8 @@ import pandas as pd
 from cortiscope.io.wording import counted, joined, listed, number, p_phrase
 from cortiscope.training.descriptor_results import LABEL, DescriptorComparison
 from decoders.statistics.permutation import PERMUTATIONS
-from decoders.statistics.significance import ALPHA
 from features.oscillations.descriptors import OVERALL
+from features.statistics import ALPHA
 
 _MAX_QUOTED = 2
 _MAX_NAMED = 4

@@ -188,7 +188,7 @@ def _answer(member: MemberExplanation, channels: Sequence[str], excluded: Sequen
     """Return nothing if no rule applies to these channels, other than the `excluded` ones."""
     if member.branches and (member.may_beat_chance or member.weight == 1):
         return _branch_answer(member.branches, channels)
-    if member.name == "lines":
+    if member.reads_lines:
         return "Neither the eyes nor muscle make narrow lines, though a screen's electronics can."
     reasons: dict[str, str] = {}
     if member.occlusion:

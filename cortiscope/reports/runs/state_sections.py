@@ -39,6 +39,7 @@ from decoders.inference import features_of
 from decoders.states import clustering, dynamics
 from decoders.states.timing import by_recording
 from features.arrays import evenly
+from features.statistics import ALPHA
 
 _MAX_CHANNEL_NAMES = 22
 _MAX_RECORDINGS = 40
@@ -136,11 +137,11 @@ def _sequence_section(result: StateResult) -> Section:
     if not sequences:
         return Section(title, "No sequence of three visits was seen three times.")
     text = "None recurs more often than it would if the visits came in any order."
-    if sequences[0].p_value <= 0.05:
+    if sequences[0].p_value <= ALPHA:
         text = "Some recur more often than they would if the visits came in any order."
-    if any(sequence.p_value_by_chain <= 0.05 for sequence in sequences):
+    if any(sequence.p_value_by_chain <= ALPHA for sequence in sequences):
         text += " Some go beyond what the transitions predict, as if earlier states mattered too."
-    elif sequences[0].p_value <= 0.05:
+    elif sequences[0].p_value <= ALPHA:
         text += " The transitions alone account for them."
     text += (
         f" Each p comes from {dynamics.SURROGATES} surrogate series, and allows for all the "

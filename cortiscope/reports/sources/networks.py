@@ -23,9 +23,10 @@ from cortiscope.sources.head import HeadModel
 from cortiscope.sources.measured import SensorData
 from cortiscope.sources.networks import REASONS, NetworkFindings
 from cortiscope.sources.space import SPHERE
-from features.sources.network_doubts import ALPHA, MATCH_METRES, MIN_STABILITY, ONE_SOURCE, WEAK
+from features.sources.network_doubts import MATCH_METRES, MIN_STABILITY, ONE_SOURCE, WEAK
 from features.sources.networks import SourceNetwork
 from features.sources.published_scan import MIN_COSINE
+from features.statistics import ALPHA
 
 _MAX_DRAWN = 6
 _FACTS = {

@@ -22,6 +22,7 @@ from cortiscope.reports.parts.page import (
 from cortiscope.sources.measured import SensorData
 from cortiscope.sources.waves import DISCLAIMER, WaveFindings
 from features.sources.wave_basis import DIRECTIONS
+from features.sources.waves import DIRECTION_COLUMNS
 
 _FACTS = {
     Fact.METHOD: "Each spike is fitted as a wave that travels over the cortex.",
@@ -37,7 +38,6 @@ _WAVE_CAVEAT = (
 _MAX_CLUSTERS = 12
 _MESH_RINGS = 3
 _COUNT_RADIUS_METRES = 0.01
-_DIRECTION_COLUMNS = ["direction_x", "direction_y", "direction_z"]
 
 
 def wave_report(findings: WaveFindings, sensor_data: SensorData, notes: Sequence[str]) -> str:
@@ -115,7 +115,7 @@ def _map(findings: WaveFindings) -> Figure:
     cortex.values(counts, "Spikes within 1 cm", (0, max(counts.max(), 1)))
     cortex.marks(clusters.source)
     moving = clusters[clusters.waves > 0]
-    cortex.arrows(moving.source, moving[_DIRECTION_COLUMNS].to_numpy(), MODEL)
+    cortex.arrows(moving.source, moving[DIRECTION_COLUMNS].to_numpy(), MODEL)
     return fig
 
 

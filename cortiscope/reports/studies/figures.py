@@ -22,8 +22,8 @@ from cortiscope.reports.parts.drawing import (
     shorten,
 )
 from cortiscope.reports.parts.figure_tables import tabulate
-from decoders.statistics.significance import ALPHA
 from features.arrays import Array
+from features.statistics import ALPHA
 
 _PANELS_ACROSS = 3
 

@@ -9,7 +9,7 @@ from cortiscope.cohorts.study_results import StudyResults, people
 from cortiscope.io.wording import UNDEFINED, capitalised, counted, listed, number, p_value, score
 from cortiscope.reports.parts.page import Fact, Section, configuration, render
 from cortiscope.reports.studies import figures
-from decoders.statistics.significance import ALPHA
+from features.statistics import ALPHA
 
 _MAX_PANELS = 6
 _MAX_EFFECTS = 16

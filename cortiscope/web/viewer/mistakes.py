@@ -26,6 +26,7 @@ from cortiscope.web.viewer.finished_run import FinishedRun
 
 _PER_TURN = 3
 """So many of one subject's mistakes are listed before every other subject has had as many."""
+_MAX_LISTED = 200
 _WRONG_QUANTILE = 0.75
 """An estimate of a number counts as wrong if its error is above this share of the run's errors."""
 _TOUCHING_SECONDS = 1e-3
@@ -106,7 +107,7 @@ def mistakes_of(run: FinishedRun) -> pd.DataFrame:
 
 
 def listing(
-    run: FinishedRun, mistakes: pd.DataFrame, subject: str = "", group: str = "", most: int = 200
+    run: FinishedRun, mistakes: pd.DataFrame, subject: str = "", group: str = ""
 ) -> dict[str, Any]:
     """Return the first mistakes of a `subject`, and of a true class or a target (`group`)."""
     by = "label" if run.classes else "target"
@@ -118,7 +119,7 @@ def listing(
     return {
         "finding": describe_errors(run, run.windows),
         "total": len(chosen),
-        "rows": rows_of(run, chosen.head(most)),
+        "rows": rows_of(run, chosen.head(_MAX_LISTED)),
         "subjects": [[name, int(count)] for name, count in sorted(subjects.items())],
         "groups": [[name, int(groups.get(name, 0))] for name in run.classes or run.targets],
     }

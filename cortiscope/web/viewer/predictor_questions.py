@@ -106,14 +106,6 @@ def calibration_question(
     predictor: Predictor, path: Path, is_readable: Callable[[Path], bool]
 ) -> QuestionError:
     """Suggest this recording, and those beside it that are named as the same person's."""
-    if predictor.spotter:
-        need = "a few minutes of the same day, spoken about as in training"
-    else:
-        states = listed(predictor.classes or predictor.targets, 8)
-        need = (
-            f"recordings of the same person that together span the states ({states}) as in "
-            "training. One state alone will not do"
-        )
     fields = [FormField(f"calibrate.{path}", "This recording", "checkbox", True)]
     hint = "By its name, it is of the same person. Check that."
     fields += [
@@ -124,6 +116,7 @@ def calibration_question(
         FormField(f"calibrateFiles.{number}", "Another recording", "recording", required=False)
         for number in range(2)
     ]
+    need = predictor.calibrator.wanted + ("" if predictor.spotter else ". One state will not do")
     text = f"This predictor is first adjusted to the person. It needs {need}. No labels are needed."
     return QuestionError("Calibrate on which recordings?", text, fields)
 

@@ -31,7 +31,7 @@ from pathlib import Path
 from typing import Any
 
 from cortiscope.io.annotations import annotation_bytes
-from cortiscope.io.events import Span, joined, uncovered
+from cortiscope.io.events import Span, uncovered, union
 from cortiscope.io.labels import matching_label
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.recording import Event, Recording
@@ -106,7 +106,7 @@ def export_rows(
         return event.label in states and event.duration > 0 and not event.channel
 
     chosen = [e._replace(label=names[e.label]) for e in events if e.label in names]
-    judged = joined(
+    judged = union(
         event.span
         for event in chosen
         if event.status != UNREVIEWED and (is_state(event) or event.label == choice.background)
@@ -231,7 +231,7 @@ def _once_each(events: Sequence[ReviewEvent], unreviewed: bool) -> list[ReviewEv
     for alike in by_kind.values():
         kept = [event for event in alike if event.status == ACCEPTED]
         if unreviewed:
-            judged = joined(event.span for event in alike if event.status != UNREVIEWED)
+            judged = union(event.span for event in alike if event.status != UNREVIEWED)
             kept += [e for e in alike if e.status == UNREVIEWED and not _overlaps(e.span, judged)]
         last = None
         for event in sorted(kept, key=lambda event: event.span):
@@ -267,10 +267,10 @@ def _background_rows(
             if event.found and source and event.label in source.classes:  # what resizing cut off
                 known.append((event.found.onset, event.found.onset + event.found.duration))
     recorded = [(part.onset, recording.end_of(part)) for part in recording.source.segments]
-    excluded = joined([*excluded, *uncovered((0.0, recording.duration), joined(recorded))])
+    excluded = union([*excluded, *uncovered((0.0, recording.duration), union(recorded))])
     known = _without(recorded if choice.read_all else known, excluded)
     proposed = _without(proposed if choice.unreviewed else [], excluded)
-    doubted = joined(_without(proposed, joined(known)))
+    doubted = union(_without(proposed, union(known)))
     # One row, whoever vouches for its parts, as a rejected episode may be shorter than a window.
     return [
         _row(span, choice.background, UNREVIEWED if _overlaps(span, doubted) else ACCEPTED)
@@ -288,11 +288,11 @@ def _without(spans: Iterable[Span], others: Sequence[Span]) -> list[Span]:
 
 
 def _joined_if_meeting(spans: Iterable[Span]) -> list[Span]:
-    widened = joined((start, end + MIN_SECONDS) for start, end in spans)
+    widened = union((start, end + MIN_SECONDS) for start, end in spans)
     return [(start, round(end - MIN_SECONDS, 6)) for start, end in widened]
 
 
 def _overlaps(span: Span, others: Sequence[Span]) -> bool:
-    """`others` are `joined`."""
+    """`others` are a `union`."""
     before = bisect_left(others, (span[1],)) - 1
     return before >= 0 and others[before][1] > span[0]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cortiscope.io.events import Span, joined, read_channel_events, uncovered
+from cortiscope.io.events import Span, read_channel_events, uncovered, union
 from cortiscope.io.paths import file_checksum
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.wording import counted
@@ -107,8 +107,8 @@ def _predicted_background(
     is_other = windows["prediction"].isin(set(others) - {background})
     onsets = windows.loc[is_usable(windows["quality"]) & ~is_other, "onset"].tolist()
     reach = _reach(analysis) + 1e-6
-    usable = joined((onset, onset + reach) for onset in onsets)
-    found = joined((onset, onset + duration) for onset, duration, _ in episodes)
+    usable = union((onset, onset + reach) for onset in onsets)
+    found = union((onset, onset + duration) for onset, duration, _ in episodes)
     return background, [part for span in usable for part in uncovered(span, found)]
 
 
@@ -168,7 +168,7 @@ def listed_events(
     for each in proposals:
         events |= each.events
     if stages:
-        scored = joined(event.span for event in saved.values() if event.label in stages)
+        scored = union(event.span for event in saved.values() if event.label in stages)
         for event in [event for event in events.values() if event.label in stages]:
             if event.id not in saved and (parts := parts_outside(event, scored)) != [event]:
                 del events[event.id]

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from decoders.calibration import subject_centres
 from decoders.examples import Examples
 from decoders.networks.exporting import applied
-from decoders.networks.filters import Band, directions_for, filter_bank, filters_for
+from decoders.networks.filters import directions_for, filter_bank, filters_for
 from decoders.networks.learner import InitialState
 from decoders.networks.spatial import mean_covariance, separate, whitening
 from decoders.networks.speech.learners import (
@@ -30,6 +30,7 @@ from decoders.training import NetworkWeights, Schedule, Training, TrainingRecord
 from decoders.windows import SlidingWindows
 from features.arrays import Array, evenly, in_batches, standardised
 from features.errors import InputError, warn
+from features.inputs import Band
 
 _INNER_FOLDS = 10
 _MIN_WINDOWS_WITH_AUDIO = 50

@@ -23,6 +23,7 @@ def numbered(stem, count):
     [
         (["Fp1", "T3", "Cz", "O2"], "eeg", "head"),
         (["Fp1-F7", "F7-T3", "T3-T5", "T5-O1"], "eeg", "bars"),
+        ([f"LA{number}-{number + 1}" for number in range(1, 9)], "seeg", "bars"),
         (["C3", "C4"], "eeg", "bars"),
         (numbered("", 16), "eeg", "bars"),
         (numbered("ch", 16), "eeg", "bars"),

@@ -8,7 +8,8 @@ from scipy.stats import mannwhitneyu, pearsonr
 
 from decoders.folds import WindowMetadata, scoring_split
 from decoders.statistics.scores import scores
-from decoders.statistics.significance import ALPHA, chance_test
+from decoders.statistics.significance import chance_test
+from features.statistics import ALPHA
 from tests.helpers import design
 
 

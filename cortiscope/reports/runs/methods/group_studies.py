@@ -10,9 +10,9 @@ from cortiscope.training.label_results import LabelResult
 from cortiscope.training.subject_signal import SignalReading
 from decoders.statistics.confounding import CONDITIONAL_SHUFFLES
 from decoders.statistics.permutation import PERMUTATIONS
-from decoders.statistics.significance import ALPHA
 from features.oscillations.descriptors import OVERALL
 from features.spectral.measures import COUPLING, coupling_for
+from features.statistics import ALPHA
 
 _FILE_COVARIATES = {
     "mains": "power at the mains frequency before the notch",

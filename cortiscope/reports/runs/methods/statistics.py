@@ -14,7 +14,7 @@ from cortiscope.training.target_results import TargetResult
 from decoders.folds import NEW_SESSIONS, NEW_SUBJECTS, has_one_label
 from decoders.statistics.agreement import RESAMPLES
 from decoders.statistics.permutation import PERMUTATIONS
-from decoders.statistics.significance import ALPHA
+from features.statistics import ALPHA
 
 
 def validation_sentences(run: RunResult) -> Iterator[str]:
