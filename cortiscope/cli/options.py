@@ -16,12 +16,11 @@ from cortiscope.io.overwriting import check_apart, check_replaceable_output
 from cortiscope.io.paths import user_path
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording, for_predictor
+from cortiscope.io.run_files import CONFIG, METRICS, PREDICTIONS, REPORT
 from features.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_RUN_FILE_NAMES = ("predictions.csv", "report.html", "metrics.json", "config.yaml")
 
 
 def open_recording(path: str, arguments: Namespace) -> Recording:
@@ -88,7 +87,7 @@ def check_outputs(
     """Refuse outputs that would lose anything. `headers` are those of the command's tables."""
     check_apart(outputs, inputs)
     for path in outputs:
-        if path.name.lower() in _RUN_FILE_NAMES and is_finished(path.parent):
+        if path.name.lower() in (PREDICTIONS, REPORT, METRICS, CONFIG) and is_finished(path.parent):
             raise InputError(f"{path} belongs to a finished run. Write to another file.")
         check_replaceable_output(path, headers)
 

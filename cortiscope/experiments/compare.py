@@ -41,6 +41,7 @@ from cortiscope.experiments.suite_file import read_suite
 from cortiscope.experiments.sweep import shared_config, sweep
 from cortiscope.io.outputs import check_writable, json_bytes
 from cortiscope.io.paths import user_path
+from cortiscope.io.run_files import REPORT, SWEEP_STATE
 from cortiscope.io.wording import listed
 from cortiscope.training.comparison import Comparison
 from cortiscope.training.entries import (
@@ -92,9 +93,9 @@ def _compare_runs(folders: Sequence[Path], home: Path) -> None:
             )
     if len({folder.resolve() for folder in folders}) < len(folders):
         raise InputError("One run is given twice. Leave it out once.")
-    if (home / sweep_folder.STATE).exists():
+    if (home / SWEEP_STATE).exists():
         raise InputError(f"{home} holds a sweep or a suite. Choose another --out.")
-    check_writable(home / run_folder.REPORT)
+    check_writable(home / REPORT)
     names = sweep_folder.result_names("runs")
     refuse_to_replace(sweep_folder.sweep_inventory(home).in_the_way(names))
 

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.experiments import run_folder
-from cortiscope.experiments.run_folder import CONFIG, COST, REPORT
+from cortiscope.experiments.run_folder import COST
 from cortiscope.io.outputs import escape_formula
+from cortiscope.io.run_files import CONFIG, PREDICTIONS, REPORT, SUBJECTS
 from cortiscope.predictor.migrations import with_current_targets
 from cortiscope.studies.data import Data
 from cortiscope.training.entries import DataSource, Job, PersonScores
-from cortiscope.training.summary import PREDICTIONS, SUBJECTS, RunSummary
+from cortiscope.training.summary import RunSummary
 from decoders.statistics import scores
 from decoders.statistics.paired import pseudo_values
 from features.errors import InputError

@@ -23,11 +23,11 @@ from cortiscope.experiments.sweep_folder import (
     has_error_file,
 )
 from cortiscope.experiments.sweepers import ComposedJob, Sweeper
+from cortiscope.io.run_files import EPISODES, METRICS, SLEEP, SPOTTED, SUBJECTS, SWEEP_STATE
 from cortiscope.io.uris import redacted
 from cortiscope.io.wording import listed
 from cortiscope.training.building import escaped
 from cortiscope.training.config import RunConfig, TrainConfig
-from cortiscope.training.summary import EPISODES, METRICS, SLEEP, SPOTTED, SUBJECTS
 from features.errors import InputError
 
 
@@ -69,7 +69,7 @@ class Planner:
         """Take up the sweep that the folder holds, if this is the same one."""
         home = self.home
         recover(home)
-        names = [sweep_folder.STATE, sweep_folder.SETTINGS]
+        names = [SWEEP_STATE, sweep_folder.SETTINGS]
         names += sweep_folder.result_names(self._sweeper.kind)
         if self._sweeper.trials:
             names.append(sweep_folder.SEARCH_RESULT)

@@ -17,17 +17,27 @@ from cortiscope.experiments import model_code, run_folder
 from cortiscope.experiments.config_files import config_yaml
 from cortiscope.experiments.inventory import checksum, locked
 from cortiscope.experiments.resuming import CheckpointFolder, StudyReader
-from cortiscope.experiments.run_folder import CONFIG, COST, REPORT, REPORT_CONTENT
+from cortiscope.experiments.run_folder import COST, REPORT_CONTENT
 from cortiscope.io.hypnograms import class_stages
 from cortiscope.io.installation import __version__
 from cortiscope.io.mlflow_client import absolute_uri
 from cortiscope.io.outputs import csv_bytes, json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.progress import say
+from cortiscope.io.run_files import (
+    CONFIG,
+    EPISODES,
+    METRICS,
+    PREDICTIONS,
+    REPORT,
+    SLEEP,
+    SPOTTED,
+    SUBJECTS,
+)
 from cortiscope.io.tables import MAX_MANIFEST_ROWS, read_table
 from cortiscope.io.uris import without_secrets
 from cortiscope.io.wording import listed
-from cortiscope.predictor import PREDICTOR, archive
+from cortiscope.predictor import DOCUMENT, PREDICTOR, archive
 from cortiscope.predictor.lookup import predictor_file
 from cortiscope.predictor.migrations import with_current_targets
 from cortiscope.predictor.registry import is_model_uri, numbered_uri
@@ -39,16 +49,7 @@ from cortiscope.training.building import build
 from cortiscope.training.config import EvaluateConfig, Folds, RunConfig, TrainConfig
 from cortiscope.training.evaluation import evaluate
 from cortiscope.training.results import RunResult, ScoredRun
-from cortiscope.training.summary import (
-    EPISODES,
-    METRICS,
-    PREDICTIONS,
-    SCORING,
-    SLEEP,
-    SPOTTED,
-    SUBJECTS,
-    RunSummary,
-)
+from cortiscope.training.summary import SCORING, RunSummary
 from cortiscope.training.training import score_only, train
 from cortiscope.training.weights import weights_path
 from decoders.chain import Model
@@ -334,7 +335,7 @@ def _predictor_with_selection(content: bytes, selection: Metrics) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(buffer, "w") as new:
         for member in old.infolist():
             data = old.read(member)
-            if member.filename == "predictor.json":
+            if member.filename == DOCUMENT:
                 document = json.loads(data)
                 document["card"] |= {"selection": selection["summary"], "confirmed": confirmed}
                 if "verdict" in document["card"]:

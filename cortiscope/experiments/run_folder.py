@@ -59,9 +59,8 @@ from cortiscope.experiments.inventory import (
     refuse_to_replace,
 )
 from cortiscope.io.outputs import check_writable
-from cortiscope.predictor import PREDICTOR
-from cortiscope.predictor.migrations import migrated_metrics
-from cortiscope.training.summary import (
+from cortiscope.io.run_files import (
+    CONFIG,
     CURVES,
     DESCRIPTORS,
     DIFFERENCES,
@@ -71,17 +70,18 @@ from cortiscope.training.summary import (
     METRICS,
     PATTERNS,
     PREDICTIONS,
+    REPORT,
     SLEEP,
     SPOTTED,
     SUBJECTS,
     WEIGHTS,
-    RunSummary,
 )
+from cortiscope.predictor import DOCUMENT, PREDICTOR
+from cortiscope.predictor.migrations import migrated_metrics
+from cortiscope.training.summary import RunSummary
 from features.errors import InputError, warn
 
 CHECKPOINTS = "checkpoints"
-CONFIG = "config.yaml"
-REPORT = "report.html"
 REPORT_CONTENT = ".report.json"
 """What the report of a sweep's job is rendered from again, once the job is ranked."""
 COST = ".cost.json"
@@ -347,7 +347,7 @@ def _are_weights_of(metrics: dict[str, Any], path: Path) -> bool:
 def _is_predictor_of(metrics: dict[str, Any], path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
-            card = json.loads(archive.read("predictor.json"))["card"]
+            card = json.loads(archive.read(DOCUMENT))["card"]
         return bool(
             "folds" in metrics
             and card["fingerprint"] in metrics.values()

@@ -19,6 +19,7 @@ from cortiscope.io.labels import is_break
 from cortiscope.io.mne_objects import events_of, quiet
 from cortiscope.io.outputs import write_atomically
 from cortiscope.io.paths import user_path
+from cortiscope.io.run_files import CONFIG
 from cortiscope.io.tables import column_name
 from cortiscope.studies.study import COLUMNS
 from features.errors import InputError
@@ -162,7 +163,7 @@ def _files_read_by(table: list[dict[str, Any]]) -> list[Path]:
 
 def _study_of_run(out: Path) -> Path | None:
     """Return the folder in which the run in `out` has its study, if that was saved with it."""
-    if run_folder.CONFIG not in run_folder.run_inventory(out).intact():
+    if CONFIG not in run_folder.run_inventory(out).intact():
         return None
     manifest = Path(run_folder.read_config(out)["data"].get("path") or "")
     home = out / manifest.parent.name

@@ -84,15 +84,14 @@ from cortiscope.experiments.inventory import (
     refuse_to_replace,
     swap,
 )
-from cortiscope.experiments.run_folder import ANY_FIGURE, FOOTER, REPORT, files_of_page, read_text
+from cortiscope.experiments.run_folder import ANY_FIGURE, FOOTER, files_of_page, read_text
 from cortiscope.io.outputs import check_writable, json_bytes, write_atomically
+from cortiscope.io.run_files import FIGURES, METRICS, REPORT, SWEEP_STATE
 from cortiscope.io.uris import redacted
 from cortiscope.training.comparison import Kind
 from cortiscope.training.entries import label
-from cortiscope.training.summary import FIGURES, METRICS
 from features.errors import InputError
 
-STATE = "sweep.json"
 SETTINGS = "multirun.yaml"
 LEADERBOARD_PAGE = "leaderboard.html"
 JOB_TABLE = "leaderboard.csv"
@@ -112,7 +111,7 @@ _BAD_INPUT_PREFIX = "error: "
 _OTHER_PREFIX = "failed: "
 # How each of a sweep's files begins, for a folder that lists no checksums.
 _FILE_STARTS = {
-    STATE: r'\{\n  "format": \d+,\n  "swept": ',
+    SWEEP_STATE: r'\{\n  "format": \d+,\n  "swept": ',
     SETTINGS: r"hydra:\n(?s:.*)\n  _target_: cortiscope\.",
     LEADERBOARD_PAGE: rf"(?s:.*)<title>Sweep report</title>(?s:.*){FOOTER}",
     REPORT: rf"(?s:.*)<title>Comparison</title>(?s:.*){FOOTER}",
@@ -165,7 +164,7 @@ class SweepState:
 
     @classmethod
     def read(cls, home: Path) -> Self | None:
-        if not (path := home / STATE).is_file():
+        if not (path := home / SWEEP_STATE).is_file():
             return None
         try:
             stored = json.loads(path.read_bytes())
@@ -178,7 +177,7 @@ class SweepState:
 
     def save(self) -> None:
         stored = TypeAdapter(SweepState).dump_python(self, by_alias=True, exclude={"home"})
-        write(self.home, {STATE: json_bytes({"format": _STATE_FORMAT, **stored})})
+        write(self.home, {SWEEP_STATE: json_bytes({"format": _STATE_FORMAT, **stored})})
 
     def folder_of(self, record: JobRecord) -> Path:
         return self.home / record.folder
@@ -269,7 +268,7 @@ def result_names(kind: Kind) -> list[str]:
 @contextmanager
 def exclusive(home: Path) -> Iterator[None]:
     """Keep a second sweep out of the folder. The lock ends with the process, however that ends."""
-    check_writable(home / STATE)
+    check_writable(home / SWEEP_STATE)
     home.mkdir(parents=True, exist_ok=True)
     try:
         lock = FileLock(home / RUNNING_LOCK).acquire(timeout=0)
@@ -329,14 +328,14 @@ def _files_of_job(folder: Path) -> list[str]:
 
 def _arrival_order(name: str) -> tuple[bool, bool]:
     """The files that mark a run, and then the sweep, as whole are the last to come."""
-    return name == STATE, Path(name).name == METRICS
+    return name == SWEEP_STATE, Path(name).name == METRICS
 
 
 def _recognised_files(home: Path) -> list[str]:
     names = [
         name for name, start in _FILE_STARTS.items() if re.match(start, read_text(home / name))
     ]
-    if STATE in names and "name: optuna\n" in read_text(home / SEARCH_RESULT):
+    if SWEEP_STATE in names and "name: optuna\n" in read_text(home / SEARCH_RESULT):
         names.append(SEARCH_RESULT)
     for page in {LEADERBOARD_PAGE, REPORT}.intersection(names):
         names += files_of_page(home, read_text(home / page))

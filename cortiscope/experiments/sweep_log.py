@@ -23,12 +23,12 @@ from pathlib import Path
 from cortiscope.experiments import run_folder, sweep_folder
 from cortiscope.experiments.sweep_folder import ERROR, STARTED, Failure, JobRecord, SweepState
 from cortiscope.experiments.tracking import MlflowStore, warn_unlogged
+from cortiscope.io.run_files import METRICS
 from cortiscope.predictor import PREDICTOR
 from cortiscope.predictor.confound_check import ConfoundCheck
 from cortiscope.predictor.registry import MODEL_HASH_TAG
 from cortiscope.training.config import Tracking
 from cortiscope.training.entries import short_value
-from cortiscope.training.summary import METRICS
 
 _SWEEP_TAG = "cortiscope.sweep"
 _JOB_TAG = "cortiscope.job"

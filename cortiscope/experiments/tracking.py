@@ -46,13 +46,14 @@ from cortiscope.io.mlflow_client import (
     describe_failure,
     store_uri,
 )
+from cortiscope.io.run_files import CURVES
 from cortiscope.io.uris import is_local, redacted, without_secrets
 from cortiscope.predictor import PREDICTOR
 from cortiscope.predictor.artefact_checks import ArtefactChecks
 from cortiscope.predictor.confound_check import NOT_TESTED, ConfoundCheck
 from cortiscope.predictor.registry import MODEL_HASH_TAG, model_hash
 from cortiscope.training.config import Tracking
-from cortiscope.training.summary import CURVES, HEADLINES
+from cortiscope.training.summary import HEADLINES
 from features.errors import warn
 
 _LONGEST_KEY = 250

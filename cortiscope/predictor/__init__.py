@@ -2,3 +2,5 @@
 
 PREDICTOR = "predictor.zip"
 """The name of its file, in a run's folder and in the library."""
+DOCUMENT = "predictor.json"
+"""The file within it that holds the card, and says how to build the parts."""

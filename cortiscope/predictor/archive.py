@@ -72,6 +72,7 @@ from cortiscope.io.outputs import json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.text import starts_with
 from cortiscope.io.wording import printable
+from cortiscope.predictor import DOCUMENT
 from cortiscope.predictor.migrations import PREDICTOR_VERSION, migrate_predictor
 from cortiscope.predictor.parts import TooNewError, check_fit, pack, unpack
 from cortiscope.predictor.predictor import Predictor
@@ -119,7 +120,7 @@ def dumps(predictor: Predictor) -> bytes:
 
     header = {"format": FORMAT, "format_version": PREDICTOR_VERSION}
     document = json_bytes(header | with_pointers(pack(predictor)))
-    return _zip_bytes({"predictor.json": document, "arrays.npz": _zip_bytes(arrays), **files})
+    return _zip_bytes({DOCUMENT: document, "arrays.npz": _zip_bytes(arrays), **files})
 
 
 def verified(content: bytes) -> bytes:
@@ -277,9 +278,9 @@ class _BoundedReader:
         self._arrays: zipfile.ZipFile | None = None
 
     def document(self) -> bytes:
-        if self._files.getinfo("predictor.json").file_size > _MAX_JSON_BYTES:
+        if self._files.getinfo(DOCUMENT).file_size > _MAX_JSON_BYTES:
             raise TooLargeError(f"its JSON unpacks to more than {_MAX_JSON_BYTES / 1e6:g} MB")
-        return self.file("predictor.json")
+        return self.file(DOCUMENT)
 
     def resolve(self, data: Any) -> Any:
         """Return JSON with the arrays and files that it points to in their places."""

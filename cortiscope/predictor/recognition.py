@@ -10,6 +10,7 @@ import numpy as np
 
 from cortiscope.io.channels import MissingChannelError
 from cortiscope.io.recording import Recording
+from cortiscope.io.run_files import METRICS
 from cortiscope.predictor.card import Card
 from cortiscope.studies.copies import has_hashed_samples, recording_fingerprint
 from features.arrays import Array
@@ -40,7 +41,7 @@ class KnownSamples(NamedTuple):
 def training_names(file: Path, fingerprint: str) -> list[str] | None:
     """Return everyone whom a predictor or its weights saw, if the file lies in its run's folder."""
     try:
-        metrics = json.loads(file.resolve().with_name("metrics.json").read_bytes())
+        metrics = json.loads(file.resolve().with_name(METRICS).read_bytes())
         study = metrics.get("trained_on", metrics)
         if study.get("samples_fingerprint", metrics["data_fingerprint"]) != fingerprint:
             return None

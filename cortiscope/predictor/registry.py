@@ -40,7 +40,9 @@ from typing import Any
 
 from cortiscope.io.mlflow_client import StoreError, connect, explaining_failures, store_uri
 from cortiscope.io.paths import file_checksum
+from cortiscope.io.run_files import METRICS
 from cortiscope.io.wording import listed
+from cortiscope.predictor import DOCUMENT
 from features.errors import InputError
 
 MODEL_HASH_TAG = "cortiscope.model_hash"
@@ -59,7 +61,7 @@ def model_hash(predictor_file: Path) -> str:
     with zipfile.ZipFile(predictor_file) as archive:
         for name in sorted(archive.namelist()):
             content = archive.read(name)
-            if name == "predictor.json":
+            if name == DOCUMENT:
                 fitted = json.loads(content) | {"card": None, "classes": None}
                 content = json.dumps(fitted, sort_keys=True).encode()
             digest.update(content)
@@ -152,5 +154,5 @@ def _downloaded(tracking_uri: str, source: str, run_id: str | None, sha256: str 
     if run_id:
         # From this, `evaluate` knows whom it was trained on. A server may not have been given it.
         with suppress(Exception):
-            download_artifacts(run_id=run_id, artifact_path="metrics.json", **place)
+            download_artifacts(run_id=run_id, artifact_path=METRICS, **place)
     return path

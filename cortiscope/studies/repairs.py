@@ -58,7 +58,7 @@ def chosen_repair(choice: RepairChoice, pipeline: Pipeline) -> Repair | None:
     return assumed_repair(pipeline) if isinstance(choice, str) else choice
 
 
-class RepairedElectrode(NamedTuple):
+class ElectrodeRepairs(NamedTuple):
     name: str
     """Or what was unlike in the whole montage, such as `Recorded as pairs`."""
     windows: int
@@ -82,7 +82,7 @@ class StudyRepairs:
     windows: int
     total: int
     """The usable windows, repaired or not."""
-    electrodes: list[RepairedElectrode]
+    electrodes: list[ElectrodeRepairs]
     """The most often repaired comes first."""
 
     @classmethod
@@ -101,7 +101,7 @@ class StudyRepairs:
                 causes[name][cause] += count
                 people[name][subject] += count
         electrodes = [
-            RepairedElectrode(
+            ElectrodeRepairs(
                 name, causes[name].total(), _ranked(causes[name]), _ranked(people[name])
             )
             for name in causes

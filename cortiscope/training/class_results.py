@@ -29,13 +29,14 @@ import pandas as pd
 
 from cortiscope.io.labels import control_among, matching_label
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.run_files import SUBJECTS
 from cortiscope.io.wording import listed
 from cortiscope.predictor.card import Card
 from cortiscope.predictor.tables import class_columns
 from cortiscope.training.label_results import LabelResult, ScoredUnits
 from cortiscope.training.probability_results import Mapped, ProbabilityScores
 from cortiscope.training.results import Scores
-from cortiscope.training.summary import SUBJECTS, Headline, chance_level, headline_of
+from cortiscope.training.summary import Headline, chance_level, headline_of
 from decoders.folds import has_one_label
 from decoders.probabilities import with_prevalence
 from decoders.statistics import scores

@@ -8,6 +8,7 @@ from typing import Any
 from cortiscope.io.layouts import layout_of
 from cortiscope.io.paths import user_path
 from cortiscope.io.progress import say
+from cortiscope.io.run_files import METRICS
 from cortiscope.sources.decoding import inputs_of
 from cortiscope.training.cleaning_results import (
     LOST,
@@ -20,7 +21,6 @@ from cortiscope.training.cleaning_results import (
 )
 from cortiscope.training.label_results import LabelResult
 from cortiscope.training.results import TaskResult
-from cortiscope.training.summary import METRICS
 from cortiscope.training.task import Task
 from decoders.chain import Fit
 from decoders.decoder import Decoder

@@ -35,10 +35,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.run_files import DESCRIPTORS, DIFFERENCES
 from cortiscope.studies.study import STATE
 from cortiscope.training.adjustment import Design
 from cortiscope.training.subject_measures import SubjectMeasures
-from cortiscope.training.summary import DESCRIPTORS, DIFFERENCES
 from decoders.statistics.permutation import PERMUTATIONS
 from features.statistics import ALPHA
 

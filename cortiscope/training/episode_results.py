@@ -27,9 +27,9 @@ import pandas as pd
 from scipy import stats
 
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.run_files import EPISODES
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.training.episode_marks import MarkedRecording
-from cortiscope.training.summary import EPISODES
 from decoders.episode_choice import OperatingPoint
 from decoders.episodes import EpisodeRule
 from decoders.statistics.agreement import bootstrap_counts

@@ -36,6 +36,7 @@ import numpy as np
 
 from cortiscope.io.layouts import ChannelLayout, layout_of, sensors_of
 from cortiscope.io.progress import track
+from cortiscope.io.run_files import PATTERNS
 from cortiscope.sources.decoding import inputs_of
 from cortiscope.sources.dipoles import DipoleFits, dipoles_of
 from cortiscope.sources.lead_field import lead_of_study
@@ -43,7 +44,6 @@ from cortiscope.sources.space import SourceSpace
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.study import Study
 from cortiscope.training.config import TrainConfig
-from cortiscope.training.summary import PATTERNS
 from decoders.chain import Fit
 from decoders.cleaning import removals
 from decoders.decoder import Decoder

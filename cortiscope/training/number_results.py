@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.run_files import SUBJECTS
 from cortiscope.predictor.card import Card
 from cortiscope.training.assessment import Assessment
 from cortiscope.training.confound_effects import HeldOut
 from cortiscope.training.label_results import LabelResult, ScoredUnits
 from cortiscope.training.results import Scores, mean_scores
-from cortiscope.training.summary import SUBJECTS
 from decoders.statistics import scores
 from decoders.statistics.agreement import bootstrap_counts
 from decoders.statistics.confounding import centred

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.outputs import csv_bytes
-from cortiscope.training.summary import SUBJECTS
+from cortiscope.io.run_files import SUBJECTS
 from decoders.statistics.reliability import brier_score, calibration_error
 from decoders.verdicts import FittedRules, VerdictRule
 from features.arrays import Array

@@ -36,6 +36,7 @@ import pandas as pd
 
 from cortiscope.io.installation import __version__
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.run_files import CURVES, WEIGHTS
 from cortiscope.predictor import PREDICTOR
 from cortiscope.predictor.artefact_checks import ArtefactChecks
 from cortiscope.predictor.card import Card
@@ -51,7 +52,7 @@ from cortiscope.training.episode_results import EpisodeResults
 from cortiscope.training.explanations import Explanations
 from cortiscope.training.person_results import PersonResults
 from cortiscope.training.sleep_results import SleepResults
-from cortiscope.training.summary import CURVES, HEADLINES, SCORING, WEIGHTS, Headline, chance_level
+from cortiscope.training.summary import HEADLINES, SCORING, Headline, chance_level
 from cortiscope.training.transfer import Transfer
 from cortiscope.training.unfamiliar import UnfamiliarWindows
 from decoders.folds import Split

@@ -18,9 +18,9 @@ import pandas as pd
 from cortiscope.io.hypnograms import class_stages
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.recording import Recording
+from cortiscope.io.run_files import SLEEP
 from cortiscope.predictor.sleep import Night, StageTally
 from cortiscope.studies.cohort import Cohort
-from cortiscope.training.summary import SLEEP
 from features.sleep.hypnogram import UNSCORED, Hypnogram
 
 _LIMITS_IN_SDS = 1.96

@@ -1,4 +1,4 @@
-"""A run as its folder stores it: its files' names, and the summary that a sweep reads back."""
+"""The summary of a run, which its folder stores and a sweep reads back."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,20 +7,6 @@ from typing import Any, NamedTuple, Self
 from cortiscope.io.hypnograms import class_stages
 from cortiscope.io.wording import named_score, score
 from cortiscope.predictor.confound_check import ConfoundCheck
-
-FIGURES = "figures"
-METHODS = "methods.md"
-METRICS = "metrics.json"
-PREDICTIONS = "predictions.csv"
-PATTERNS = "patterns.npz"
-CURVES = "curves.csv"
-WEIGHTS = "weights.safetensors"
-SPOTTED = "words.csv"
-EPISODES = "scored_episodes.csv"
-SUBJECTS = "subject_predictions.csv"
-SLEEP = "sleep_statistics.csv"
-DESCRIPTORS = "descriptor_means.csv"
-DIFFERENCES = "descriptor_tests.csv"
 
 SCORING = 2
 """The revision of the folds and scores. Raise it when they change, so that no sweep ranks jobs of

@@ -16,10 +16,11 @@ import numpy as np
 from pydantic import BaseModel
 
 from cortiscope.io.paths import user_path
+from cortiscope.io.run_files import METRICS, WEIGHTS
+from cortiscope.predictor import DOCUMENT
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.recognition import KnownSamples
 from cortiscope.training.curves import records_of
-from cortiscope.training.summary import METRICS, WEIGHTS
 from decoders.training import NetworkWeights
 from features.arrays import Array
 from features.errors import InputError
@@ -183,4 +184,4 @@ def _is_predictor(path: Path) -> bool:
     if not zipfile.is_zipfile(path):
         return False
     with zipfile.ZipFile(path) as archive:
-        return "predictor.json" in archive.namelist()
+        return DOCUMENT in archive.namelist()

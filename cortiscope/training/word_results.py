@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.run_files import SPOTTED
 from cortiscope.predictor.artefact_checks import CLEAR, NOT_MADE
 from cortiscope.predictor.confound_check import ConfoundCheck
 from cortiscope.predictor.tables import word_columns
 from cortiscope.training.artefact_checks import Check
 from cortiscope.training.class_results import ClassResult
-from cortiscope.training.summary import SPOTTED
 from cortiscope.training.word_controls import MICROPHONE, Controls
 from cortiscope.training.word_study import Utterances
 from decoders.decisions import Spotter, partners

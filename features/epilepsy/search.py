@@ -71,15 +71,15 @@ class Method(Protocol):
         """
 
 
-class Findings(NamedTuple):
+class PartFindings(NamedTuple):
     """What one part of some signals holds."""
 
     events: list[Event]
     backgrounds: list[Background]
 
-    def on_rows(self, rows: range) -> "Findings":
+    def on_rows(self, rows: range) -> "PartFindings":
         """Number the channels among all signals, and not among the part's `rows`."""
-        return Findings(
+        return PartFindings(
             [event | {"channel": rows[event["channel"]]} for event in self.events],
             [stretch._replace(row=rows[stretch.row]) for stretch in self.backgrounds],
         )
@@ -113,7 +113,9 @@ class PartwiseDetector:
             seconds = max(min(seconds, _MAX_VALUES / rows / self.sfreq), _MIN_PART_SECONDS)
         return even_edges(samples, max(round(samples / seconds / self.sfreq), 1), self.sfreq)
 
-    def in_parts(self, stretches: Sequence[Stretch], rows: int) -> Iterator[SearchedPart[Findings]]:
+    def in_parts(
+        self, stretches: Sequence[Stretch], rows: int
+    ) -> Iterator[SearchedPart[PartFindings]]:
         margin = round(self.method.margin * self.sfreq)
         for stretch in stretches:
             edges = self.part_edges(rows, stretch.samples)
@@ -133,7 +135,7 @@ class PartwiseDetector:
                         signals[row, inner], valid[row, inner], self.sfreq, row, onset
                     )
                 ]
-                yield part.result(Findings(events, backgrounds), stretch, self.sfreq)
+                yield part.result(PartFindings(events, backgrounds), stretch, self.sfreq)
 
     def _events(self, part: PaddedPart, signals: Array, valid: Array) -> Iterator[Event]:
         """Yield the events whose middle lies in the part, timed from the start of its stretch."""

@@ -40,7 +40,7 @@ def add_recording(parser: ArgumentParser, for_study: str = "") -> None:
     if not for_study:
         return
 
-    class Study(Action):
+    class StudyAction(Action):
         # An optional positional would not do, since the predictors before it would take its word.
         def __call__(self, parser: Any, arguments: Any, value: Any, option: Any = None) -> None:
             recording.required, arguments.study, arguments.run = False, value, for_study
@@ -48,7 +48,7 @@ def add_recording(parser: ArgumentParser, for_study: str = "") -> None:
     add = parser.add_argument_group("a whole study, in place of the recording").add_argument
     add(
         "--study",
-        action=Study,
+        action=StudyAction,
         help="run over each recording of this manifest or BIDS folder; --out is then a folder",
     )
     add(

@@ -94,6 +94,7 @@ from cortiscope.io.formats.shared import ReadRequest
 from cortiscope.io.formats.signal_table import read_signal_table
 from cortiscope.io.formats.xdf import read_xdf
 from cortiscope.io.recording import Recording
+from cortiscope.io.run_files import METRICS
 from cortiscope.io.wording import listed
 from features.errors import InputError
 
@@ -167,7 +168,7 @@ def recordings_in(folder: Path, recursive: bool = True) -> list[Path]:
         if path.is_dir():
             skipped = path.is_symlink() and folder.resolve().is_relative_to(path.resolve())
             skipped |= bids and not path.name.startswith(("sub-", "ses-", "eeg", "ieeg", "meg"))
-            skipped |= (path / "metrics.json").is_file()  # a run of cortiscope's
+            skipped |= (path / METRICS).is_file()  # a run of cortiscope's
             recordings += [] if skipped or not recursive else recordings_in(path)
         elif reader_for(path) and _is_main_file(path, bids):
             recordings.append(path)

@@ -56,7 +56,7 @@ from features.epilepsy.backgrounds import BackgroundLog, warn_of_quiet
 from features.epilepsy.candidates import candidates, envelope_level
 from features.epilepsy.hfo import FAST_RIPPLES, RIPPLES, HfoMethod
 from features.epilepsy.hfo_events import HfoEvent
-from features.epilepsy.search import Findings, Method, PartwiseDetector, shifted
+from features.epilepsy.search import Method, PartFindings, PartwiseDetector, shifted
 from features.epilepsy.spikes import spike_method
 from features.errors import InputError
 from features.quality import REASONS, is_usable
@@ -272,7 +272,7 @@ class EventScanner:
         self._reported += new
         return sorted(new, key=lambda event: event["peak_time"])
 
-    def _mark_quiet_stretches(self, findings: Findings, start: float, until: float) -> None:
+    def _mark_quiet_stretches(self, findings: PartFindings, start: float, until: float) -> None:
         """Log the backgrounds of a search that began at `start`, and warn once of each fall."""
         since, self._logged_until = self._logged_until, until
         self._backgrounds.add(
@@ -290,12 +290,12 @@ class EventScanner:
         self._quiet_since |= {stretch.row: stretch.onset for stretch in new}
         warn_of_quiet(new, self.names, self.method.by_level, ongoing=True)
 
-    def _search(self, x: Array, describe_backgrounds: bool = True) -> Findings:
+    def _search(self, x: Array, describe_backgrounds: bool = True) -> PartFindings:
         detector = PartwiseDetector(self.method, describe_backgrounds)
         parts = [
             part.events for part in detector.in_parts([Stretch.of_array(x, self._sfreq)], len(x))
         ]
-        return Findings(
+        return PartFindings(
             [event for part in parts for event in part.events],
             [stretch for part in parts for stretch in part.backgrounds],
         )

@@ -6,6 +6,7 @@ from urllib.parse import quote
 import numpy as np
 from markupsafe import Markup
 
+from cortiscope.io.run_files import METRICS, REPORT
 from cortiscope.io.wording import (
     counted,
     joined,
@@ -30,7 +31,6 @@ from cortiscope.training.entries import (
     label,
     short_value,
 )
-from cortiscope.training.summary import METRICS
 
 _MAX_PAIRS_DRAWN = 36
 _MAX_PAIRS_OF_A_WINNER = 4
@@ -309,7 +309,7 @@ def _confirmation(comparison: Comparison) -> Iterator[Section]:
         text += "Earlier winners were scored on them too. To confirm this one, record new subjects."
     best = winner.job
     rows = [
-        [_link(folder, "report.html"), people, score(run.score, run.interval), score(run.baseline)]
+        [_link(folder, REPORT), people, score(run.score, run.interval), score(run.baseline)]
         for folder, people, run in (
             (best.folder, f"{len(best.run.subjects)}, which chose it", best.run),
             (confirmed.folder, f"{len(confirmed.subjects)}, set aside", confirmed.run),
@@ -343,7 +343,7 @@ def _other_jobs(comparison: Comparison) -> Iterator[Section]:
 
 
 def _job_link(job: Job, text: str) -> Markup:
-    return _link(job.folder, "report.html" if job.has_report else METRICS, text)
+    return _link(job.folder, REPORT if job.has_report else METRICS, text)
 
 
 def _link(folder: str, file: str, text: str = "") -> Markup:

@@ -28,8 +28,8 @@ from dataclasses import replace
 from itertools import chain, count
 
 from cortiscope.io.outputs import csv_bytes
+from cortiscope.io.run_files import FIGURES
 from cortiscope.reports.parts.page import Picture, Section
-from cortiscope.training.summary import FIGURES
 
 _MAX_STEM_LENGTH = 80
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.run_files import DIFFERENCES
 from cortiscope.io.wording import UNDEFINED, counted, joined, listed, number, p_value, score
 from cortiscope.reports.parts.page import Section, figure_caveat
 from cortiscope.reports.runs import descriptor_figures as figures
@@ -17,7 +18,6 @@ from cortiscope.studies.covariates import as_amounts
 from cortiscope.training.descriptor_results import LABEL, DescriptorComparison, DescriptorTests
 from cortiscope.training.subject_measures import SHARE
 from cortiscope.training.subject_signal import SignalReading
-from cortiscope.training.summary import DIFFERENCES
 from features.oscillations.descriptors import OVERALL
 
 _MAX_EFFECTS = 15

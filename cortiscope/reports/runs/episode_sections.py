@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from cortiscope.io.run_files import EPISODES
 from cortiscope.io.wording import counted, duration, number, score
 from cortiscope.reports.parts import drawing
 from cortiscope.reports.parts.figure_tables import tabulate
@@ -21,7 +22,6 @@ from cortiscope.training.episode_results import (
     EpisodeResults,
 )
 from cortiscope.training.results import RunResult
-from cortiscope.training.summary import EPISODES
 from decoders.statistics import event_scores as szcore
 
 _MAX_CLASSES = 4

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from cortiscope.io.run_files import SLEEP
 from cortiscope.io.wording import UNDEFINED, counted, score, unbroken
 from cortiscope.predictor.sleep import heading, written
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, shorten
@@ -14,7 +15,6 @@ from cortiscope.reports.parts.night import DEFINITIONS, night_picture
 from cortiscope.reports.parts.page import Section
 from cortiscope.training.results import RunResult
 from cortiscope.training.sleep_results import HeldOutNight, SleepResults
-from cortiscope.training.summary import SLEEP
 from features.arrays import evenly
 
 _MAX_DRAWN = 3

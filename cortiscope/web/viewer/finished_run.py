@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 from cortiscope.io.outputs import escape_formula
 from cortiscope.io.paths import user_path
+from cortiscope.io.run_files import CONFIG, METRICS, PREDICTIONS, SWEEP_STATE
 from cortiscope.io.tables import read_rows
 from cortiscope.io.wording import listed
 from cortiscope.io.yaml_files import unescaped, yaml_file
 from cortiscope.predictor import PREDICTOR
 from cortiscope.predictor.migrations import migrated_metrics
-from cortiscope.training.summary import METRICS, PREDICTIONS
 from cortiscope.web.viewer.analysis import target_columns
 from cortiscope.web.viewer.browsing import natural_order
 from features.errors import InputError
@@ -25,22 +25,20 @@ if TYPE_CHECKING:
 
     from cortiscope.studies.listing import ListedRow, Reading
 
-_CONFIG = "config.yaml"
-_SWEEP = "sweep.json"
 _CHUNK_ROWS = 50_000
 _RESTORE = "Restore it, or run it again."
 
 
 def is_run(path: Path) -> bool:
     """Tell the folder of a run or a sweep from a folder of recordings."""
-    return (path / _SWEEP).is_file() or (path / METRICS).is_file()
+    return (path / SWEEP_STATE).is_file() or (path / METRICS).is_file()
 
 
 class FinishedRun:
     """Refuses at once a folder that has no held-out windows with labels. They are read later."""
 
     def __init__(self, folder: Path) -> None:
-        if (folder / _SWEEP).is_file():
+        if (folder / SWEEP_STATE).is_file():
             raise InputError(_which_job(folder))
         self.folder = folder
         try:
@@ -54,7 +52,7 @@ class FinishedRun:
             )
         if not (folder / PREDICTIONS).is_file():
             raise InputError(f"{folder} has no {PREDICTIONS}, which holds its windows. {_RESTORE}")
-        with yaml_file(folder / _CONFIG, "a run's settings", _RESTORE, verbatim=True) as loader:
+        with yaml_file(folder / CONFIG, "a run's settings", _RESTORE, verbatim=True) as loader:
             self._config = unescaped(loader.get_single_data())
             self._data: Mapping[str, Any] = dict(self._config["data"])
         number = self.metrics.get("target")
@@ -148,7 +146,7 @@ class FinishedRun:
         if not row.files["path"].exists():
             raise InputError(
                 f"{row.files['path']} is no longer there. Put it back, or if the whole study has "
-                f"moved, correct data.path in {self.folder / _CONFIG}."
+                f"moved, correct data.path in {self.folder / CONFIG}."
             )
         return row
 
@@ -185,7 +183,7 @@ class FinishedRun:
         if not self._study.exists():
             raise InputError(
                 f"The run's study {self._study} is no longer there. Put it back, or correct "
-                f"data.path in {self.folder / _CONFIG}."
+                f"data.path in {self.folder / CONFIG}."
             )
         return list_study(self._study, encoding=self.reading.encoding).rows
 

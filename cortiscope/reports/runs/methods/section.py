@@ -4,13 +4,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from cortiscope.io.run_files import METHODS
 from cortiscope.io.wording import printable
 from cortiscope.reports.parts.page import Section
 from cortiscope.reports.runs.methods.paragraphs import VALIDATION, paragraphs
 from cortiscope.reports.runs.methods.sources import references_of
 from cortiscope.training.config import RunConfig
 from cortiscope.training.results import RunResult
-from cortiscope.training.summary import METHODS
 
 _TITLE = "Methods, for a paper"
 _REFERENCES = "References"
