@@ -78,8 +78,9 @@ def compare(name, calibrated=False, hop=4.0):
     seconds, began = time.process_time() - began, time.process_time()
     theirs, filtering = tangent_space(examples, folds)
     peer_seconds = time.process_time() - began
+    title = f"{name}, recentred" if calibrated else name
     print(
-        f"{name}{', recentred' * calibrated}: AUC {auc(ours):.3f}, pyRiemann {auc(theirs):.3f}; "
+        f"{title}: AUC {auc(ours):.3f}, pyRiemann {auc(theirs):.3f}; "
         f"{seconds:.0f} s of CPU, {peer_seconds / seconds:.1f} times as fast "
         f"({(peer_seconds - filtering) / seconds:.1f} without the peer's filters)",
         flush=True,

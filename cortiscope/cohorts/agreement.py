@@ -34,6 +34,7 @@ from cortiscope.studies.study import Row
 from decoders.statistics.cohorts import LEVEL, MIN_PEOPLE, Agreement, agreement
 from features.arrays import Array
 from features.errors import InputError, warn
+from features.inputs import check_at_least
 
 _SHORT_STIMULUS_WINDOWS = 10
 
@@ -80,8 +81,7 @@ class Agreements:
 
 
 def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreements:
-    if seed < 0:
-        raise InputError(f"--seed must be 0 or more, not {seed}.")
+    check_at_least("--seed", seed, 0)
     _check_one_showing(roster.name, rows := roster.chosen())
     cohort = CohortWindows(predictor, [(roster, {row.subject for row in rows})])
     trained = set() if predictor.card.discovered else set(cohort.trained_on())

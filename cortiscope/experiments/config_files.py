@@ -21,8 +21,13 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from cortiscope.io.yaml_files import CHARACTERS_PER_VALUE, MAX_YAML_VALUES, unescaped, yaml_file
-from cortiscope.training.building import escaped
+from cortiscope.io.yaml_files import (
+    CHARACTERS_PER_VALUE,
+    MAX_YAML_VALUES,
+    escaped,
+    unescaped,
+    yaml_file,
+)
 from features.errors import InputError, first_line
 
 # A `${key}` or `${oc.select:key}`. Leading dots make it relative. Other resolvers name no key.

@@ -10,7 +10,7 @@ from cortiscope.experiments import model_code
 from cortiscope.experiments.composition import Composer, in_quotes, override_key
 from cortiscope.io.paths import user_path
 from cortiscope.io.uris import redacted, without_secrets
-from cortiscope.training.building import escaped
+from cortiscope.io.yaml_files import escaped
 from features.errors import InputError
 
 _PROSE_KEYS = ("amplifier", "population", "purpose")

@@ -26,7 +26,7 @@ from cortiscope.experiments.sweepers import ComposedJob, Sweeper
 from cortiscope.io.run_files import EPISODES, METRICS, SLEEP, SPOTTED, SUBJECTS, SWEEP_STATE
 from cortiscope.io.uris import redacted
 from cortiscope.io.wording import listed
-from cortiscope.training.building import escaped
+from cortiscope.io.yaml_files import escaped
 from cortiscope.training.config import RunConfig, TrainConfig
 from features.errors import InputError
 

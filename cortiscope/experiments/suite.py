@@ -14,7 +14,8 @@ from cortiscope.experiments.suite_file import Suite, refuse_keys
 from cortiscope.experiments.sweep_folder import Failure
 from cortiscope.experiments.sweepers import ComposedJob, RunBatch, SearchSpace, Sweeper
 from cortiscope.io.progress import say
-from cortiscope.training.building import build, escaped
+from cortiscope.io.yaml_files import escaped
+from cortiscope.training.building import build
 from cortiscope.training.config import OtherStudy, TrainConfig
 from cortiscope.training.entries import MODEL, SEEDS, STUDY, TRAINING_SUBJECTS
 from cortiscope.training.training import task_of

@@ -59,8 +59,7 @@ import yaml
 from cortiscope.experiments.composition import in_quotes, override_key
 from cortiscope.io.paths import user_path
 from cortiscope.io.wording import listed, printable
-from cortiscope.io.yaml_files import yaml_file
-from cortiscope.training.building import escaped
+from cortiscope.io.yaml_files import escaped, yaml_file
 from cortiscope.training.entries import ALL
 from features.errors import InputError, check_choice
 

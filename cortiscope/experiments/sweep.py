@@ -19,7 +19,7 @@ from cortiscope.io.paths import user_path
 from cortiscope.io.progress import say
 from cortiscope.io.uris import redacted_yaml, without_secrets
 from cortiscope.io.wording import counted, listed
-from cortiscope.training.building import escaped
+from cortiscope.io.yaml_files import escaped
 from cortiscope.training.comparison import Comparison
 from cortiscope.training.config import RunConfig, TrainConfig
 from cortiscope.training.summary import RunSummary

@@ -14,7 +14,7 @@ import stat
 import sys
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -250,8 +250,20 @@ def json_bytes(value: Any) -> bytes:
     return (strict_json(value, indent=2) + "\n").encode()
 
 
+def map_nested(function: Callable[[Any], Any], value: Any) -> Any:
+    """Apply a function to each plain value within nested dicts and lists. Keys stay as they are."""
+    if isinstance(value, dict):
+        return {key: map_nested(function, item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [map_nested(function, item) for item in value]
+    return function(value)
+
+
 def strict_json(value: Any, indent: int | None = None) -> str:
-    return json.dumps(_without_nan(value), indent=indent, allow_nan=False)
+    def finite(item: Any) -> Any:
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(map_nested(finite, value), indent=indent, allow_nan=False)
 
 
 def _workbook_bytes(path: Path, tables: Iterable["pd.DataFrame"]) -> bytes:
@@ -303,11 +315,3 @@ def unescape_formula(text: str) -> str:
     """Undo `escape_formula`, so that a class such as `+/+` is read back as it was written."""
     plain = re.sub(r"(?:^|(?<=[,;\t\n]))'", "", text) if "'" in text else text
     return plain if plain != text and escape_formula(plain) == text else text
-
-
-def _without_nan(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_nan(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_without_nan(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -4,6 +4,8 @@ import re
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
+from cortiscope.io.outputs import map_nested
+
 # Any other parameter may be a secret: a token, a signature, or a whole connection string.
 _HARMLESS = {
     "application_name",
@@ -70,15 +72,11 @@ def redacted_yaml(text: str) -> str:
     import yaml  # Using a predictor imports this module, and need not wait for PyYAML.
 
     def public(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: public(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return list(map(public, value))
         if isinstance(value, str) and (match := _URI.search(value)):
             return value[: match.start()] + without_secrets(value[match.start() :])
         return value
 
     config = yaml.safe_load(text)
-    if public(config) == config:
+    if (cleaned := map_nested(public, config)) == config:
         return text
-    return yaml.safe_dump(public(config), sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump(cleaned, sort_keys=False, allow_unicode=True)

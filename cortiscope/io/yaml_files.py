@@ -11,6 +11,7 @@ from typing import Any
 
 import yaml
 
+from cortiscope.io.outputs import map_nested
 from cortiscope.io.paths import user_path
 from cortiscope.io.text import read_lines
 from cortiscope.io.wording import printable
@@ -81,13 +82,18 @@ def yaml_file(
         raise InputError(f"{path} is not valid YAML{where}{problem}.{tabs} {remedy}") from error
 
 
+def escaped(value: Any) -> Any:
+    """Return text, or lists and dicts of it, with each `${` escaped against OmegaConf."""
+    return _substituted(r"(?<!\\)(\\*)\$\{", r"\1\1\\${", value)
+
+
 def unescaped(value: Any) -> Any:
     """Return a run's saved settings without the backslashes that hide `${` from Hydra."""
-    if isinstance(value, dict):
-        return {key: unescaped(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(unescaped, value))
-    return re.sub(r"(?<!\\)(\\*)\1\\\$\{", r"\1${", value) if isinstance(value, str) else value
+    return _substituted(r"(?<!\\)(\\*)\1\\\$\{", r"\1${", value)
+
+
+def _substituted(pattern: str, new: str, value: Any) -> Any:
+    return map_nested(lambda x: re.sub(pattern, new, x) if isinstance(x, str) else x, value)
 
 
 @lru_cache(64)  # A sweep reads the same configs for each job.

@@ -132,9 +132,7 @@ def adapt_with_labels(predictor: Predictor, person: str, study: Study) -> Predic
     examples = cohort.examples
     pairs = [(predictor.decoder, examples), (predictor.baseline, cohort.baseline_examples)]
     prepared = [after_context(*pair) for pair in pairs]
-    gain = "The gain is not measured, as the predictor was trained on some of these recordings"
-    if not trained:
-        gain = describe_gain(*prepared[0])
+    gain = describe_gain(*prepared[0], bool(trained))
     method = (
         f"Corrected on {counted(len(examples.labels), 'labelled window')} of one person. {gain}"
     )
@@ -157,7 +155,9 @@ def familiar_with(predictor: Predictor, examples: Examples, centred: bool = Fals
     return replace(predictor, familiarity=familiarity)
 
 
-def describe_gain(decoder: Decoder, person: LabelledFeatures) -> str:
+def describe_gain(decoder: Decoder, person: LabelledFeatures, trained_on: bool) -> str:
+    if trained_on:
+        return "The gain is not measured, as the predictor was trained on some of these recordings"
     try:
         before, after = (scores(person.labels, outputs) for outputs in held_out(decoder, person))
     except SplitError:

@@ -1,6 +1,5 @@
 """Building typed objects from a config: a model, a source of data, and the steps nested in them."""
 
-import re
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import field, fields, is_dataclass, make_dataclass
@@ -15,6 +14,7 @@ from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from cortiscope.io.yaml_files import escaped
 from cortiscope.predictor.migrations import with_current_targets
 from decoders.steps import Estimator
 from features.errors import InputError, first_line
@@ -24,15 +24,6 @@ _LISTS = (list, tuple, Sequence)
 _DICTS = (dict, Mapping)
 _UNIONS = (Union, UnionType)
 _VALUES = (bool, int, float, str, bytes, Path, NoneType, Any, object)
-
-
-def escaped(value: Any) -> Any:
-    """Return text, or lists and dicts of it, with each `${` escaped against OmegaConf."""
-    if isinstance(value, dict):
-        return {key: escaped(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(escaped, value))
-    return re.sub(r"(?<!\\)(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
 
 
 def typed(schema: type[T], config: DictConfig | dict[str, Any]) -> T:

@@ -9,6 +9,7 @@ from cortiscope.predictor.migrations import with_current_targets
 from decoders.folds import NEW_SESSIONS, NEW_SUBJECTS, PROTOCOLS
 from decoders.training import Schedule
 from features.errors import InputError, check_choice
+from features.inputs import check_at_least
 
 _ARTEFACTS = ("eyes", "heart", "muscle")
 _MAX_STATES = 16
@@ -46,10 +47,8 @@ class Folds:
             raise InputError(
                 f"split.repeats must lie between 1 and {_MAX_REPEATS}, not {self.repeats}."
             )
-        if self.training_subjects is not None and self.training_subjects < 1:
-            raise InputError(
-                f"split.training_subjects must be 1 or more, not {self.training_subjects}."
-            )
+        if self.training_subjects is not None:
+            check_at_least("split.training_subjects", self.training_subjects, 1)
         names = [self.set_aside] if isinstance(self.set_aside, str) else self.set_aside
         if isinstance(names, list) and all(type(name) in (str, int) for name in names):
             self.set_aside = [str(name) for name in names]
@@ -173,9 +172,8 @@ class TrainConfig(RunConfig):
         check_choice("score_by", self.score_by, ("window", "subject", "animal"))
         if self.words and self.score_by != "window":
             raise InputError("Words are scored one by one. Leave score_by out.")
-        for key in ("permutations", "shuffles"):
-            if getattr(self, key) < 0:
-                raise InputError(f"{key} must be 0 or more, not {getattr(self, key)}.")
+        check_at_least("permutations", self.permutations, 0)
+        check_at_least("shuffles", self.shuffles, 0)
         self._check_clean()
         self._check_smoothing()
         self._check_comparison()

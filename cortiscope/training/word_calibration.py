@@ -94,9 +94,8 @@ def adapt_words(predictor: Predictor, person: str, study: Study) -> Predictor:
             decoder = with_centring(decoder, means)
         decoders.append(_calibrated(decoder, examples))
         features.append(_labelled_windows(decoder, examples, len(predictor.classes) > len(words)))
-    gain = "The gain is not measured, as the predictor was trained on some of these recordings"
-    if not trained_rows(study, predictor)[0]:
-        gain = adapting.describe_gain(decoders[0], features[0])
+    trained_on = bool(trained_rows(study, predictor)[0])
+    gain = adapting.describe_gain(decoders[0], features[0], trained_on)
     steps = "Centred, and then corrected" if predictor.feature_means else "Corrected"
     method = f"{steps} on {counted(int(said.sum()), 'spoken word')} of one person. {gain}"
     decoder, baseline = map(adapt, decoders, features)

@@ -25,8 +25,6 @@ from features.bandpower import BANDS
 class WindowEffects:
     """Each effect has a value for each donor: how far the score falls once a part is replaced."""
 
-    output: Array
-    """Of the intact window, before any smoother."""
     whole: Array
     """The effect of replacing all of the window."""
     channels: list[tuple[Array, Array]]
@@ -106,7 +104,6 @@ def explain_window(
     inside = [groups == group for group in np.unique(groups)]
     auxiliary = read[0].beside.shape[1] if reads_auxiliary and read[0].beside is not None else 0
     return WindowEffects(
-        output=intact[0],
         whole=effect([True] * len(members), True),
         channels=[
             (np.flatnonzero(rows), effect([rows[:, np.newaxis]] * len(members))) for rows in inside

@@ -45,7 +45,7 @@ class Cortex:
     """A row of four views in a figure or subfigure, to draw on. Axes are in mm."""
 
     def __init__(self, parent: Any, space: SourceSpace, title: str = "") -> None:
-        self._parent, self._space, self._title = parent, space, title
+        self._parent, self._title = parent, title
         self._positions = 1e3 * space.positions
         self._middle = (self._positions.min(axis=0) + self._positions.max(axis=0)) / 2
         reach = np.ptp(self._positions, axis=0) / 2 + 12

@@ -1,7 +1,5 @@
 """The words that were found in a recording, over time and in a table."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -57,7 +55,6 @@ def draw_probabilities(
     onsets: Array,
     probabilities: Array,
     words: pd.DataFrame,
-    classes: Sequence[str],
     spotter: Spotter,
     hop: float,
 ) -> None:
@@ -99,6 +96,6 @@ def _first_words(
     fig = figure(3.0, caveat)
     probabilities = shown[[f"p_{name}" for name in predictor.classes]].to_numpy()
     axes, onsets, hop = fig.subplots(), shown["onset"].to_numpy(), predictor.pipeline.hop
-    draw_probabilities(axes, onsets, probabilities, words, predictor.classes, spotter, hop)
+    draw_probabilities(axes, onsets, probabilities, words, spotter, hop)
     axes.set_title("How probable were the first words?")
     return fig

@@ -209,7 +209,7 @@ def _excerpt(decoding: WordDecoding, caveat: str) -> Figure:
     spotted = spotted[spotted["segment"] == sliding["segment"].iloc[0]]
     axes, onsets = picture.subplots(), sliding["onset"].to_numpy()
     outputs, hop = decoding.sliding_outputs[index], decoding.pipeline.hop
-    draw_probabilities(axes, onsets, outputs, spotted, decoding.classes, spotter, hop)
+    draw_probabilities(axes, onsets, outputs, spotted, spotter, hop)
     for line, word in zip(axes.lines, decoding.classes[: len(spotter.durations)], strict=False):
         x, y = line.get_data()
         tabulate(axes, {"Word": word, "Time (s)": x, "Probability": y})

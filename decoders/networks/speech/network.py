@@ -137,7 +137,6 @@ class SpeechNet(nn.Module):
         size: int,
     ) -> None:
         super().__init__()
-        self.channels = channels
         self.front: EnvelopeDetectors | ResNet = (
             EnvelopeDetectors(channels, sfreq, branches, taps, smooth, stride, steps)
             if front_end == "envelope"
