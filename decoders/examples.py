@@ -160,6 +160,17 @@ class Examples:
         """Whether each label is the value that a moving target has at the window's end."""
         return self.continuous and self.number_units is None
 
+    @cached_property
+    def correlated_within(self) -> Array:
+        """A code for each window. A correlation is taken within each code, as the headline's is.
+
+        For a moving target, the codes are the subjects, or the sessions of a study's only subject.
+        Any other label has one code for all the windows.
+        """
+        if not self.momentary:
+            return np.zeros(len(self.labels), dtype=int)
+        return self.metadata.subject if np.ptp(self.metadata.subject) else self.metadata.session
+
     @property
     def strata(self) -> Array:
         """What every fold must have its share of."""

@@ -4,7 +4,7 @@ Method: Importance of branches
 ------------------------------
 - **Importance** is the held-out AUC or correlation that is lost when the matching branch of each
   fold's network is held at its training mean. Removing the branch would also shift the head's bias,
-  and the final network has no held-out data.
+  and the final network has no held-out data. A moving target is correlated within each person.
 - **Share** is its part of the variance of the network's output. It shows a branch in use even when
   the others alone would score perfectly.
 - **Stability** is its mean likeness to its matches in the folds, from 0 to 1. Folds share most of
@@ -83,7 +83,7 @@ class BranchExplanation:
     order: Array
     """Each one's place in the network."""
     importance: Array
-    """The pooled held-out score that is lost when each fold's matching branch is held still.
+    """The held-out score that is lost when each fold's matching branch is held still.
     The first of several twins is held still with all of them, since they stand in for it."""
     share: Array
     """Each one's part of the variance of the network's output."""
@@ -99,7 +99,7 @@ class BranchExplanation:
     labels: Array
     """Of those windows."""
     score: float
-    """The network's pooled held-out score."""
+    """The network's held-out score."""
     epochs: list[int]
     """Of each fold's network, and last of the refitted one."""
     folds: list[LeadingBranches]
@@ -156,7 +156,7 @@ def explain_branches(
     """`final` was fitted on all the examples, and each of `of_folds` on its fold."""
     examples, folds = _sample(final, examples, folds)
     patterns = patterns_of(_network(final).branches, final.read(examples.windows))
-    labels = examples.labels
+    labels, within = examples.labels, examples.correlated_within
     count = len(patterns.spatial)
     scored = np.sort(np.concatenate([test for _, test in folds]))
     # With every branch; without each one; and without each one and its twins.
@@ -178,9 +178,11 @@ def explain_branches(
                 np.where(ablated[:, np.newaxis], mean, features)
             )
         similarity.append(alike)
-        leading.append(_leading(member, fold_patterns, features, labels[test]))
+        leading.append(_leading(member, fold_patterns, features, labels[test], within[test]))
 
-    whole, *without = (_score_by_target(labels[scored], rows[scored]) for rows in outputs)
+    whole, *without = (
+        _score_by_target(labels[scored], rows[scored], within[scored]) for rows in outputs
+    )
     alone, together = np.split(whole - np.array(without), 2)
     latest = features_of(final, examples)
     share = _network(final).shares(latest)
@@ -225,7 +227,8 @@ def branches_of_shuffle(
         sample = test[subsample_to_fit_memory(member.extract, shuffled.subset(test))]
         patterns = _training_patterns(member, examples, train)
         features = features_of(member, shuffled, sample)
-        return _leading(member, patterns, features, shuffled.labels[sample])
+        within = examples.correlated_within[sample]
+        return _leading(member, patterns, features, shuffled.labels[sample], within)
 
     members = fit(shuffled.subset(train), seed).members
     return {place: leading(member) for place, member in enumerate(members) if has_branches(member)}
@@ -264,16 +267,18 @@ def _twins(patterns: Patterns, features: Array) -> Array:
     )
 
 
-def _score_by_target(labels: Array, outputs: Array) -> Array:
+def _score_by_target(labels: Array, outputs: Array, within: Array) -> Array:
     pairs = [(labels, outputs)]
     if labels.ndim == 2:
         pairs = [(labels[:, [k]], outputs[:, [k]]) for k in range(labels.shape[1])]
-    return np.array([scores(*pair)[headline(labels)] for pair in pairs])
+    return np.array([scores(*pair, within)[headline(labels)] for pair in pairs])
 
 
-def _leading(member: Member, patterns: Patterns, features: Array, labels: Array) -> LeadingBranches:
+def _leading(
+    member: Member, patterns: Patterns, features: Array, labels: Array, within: Array
+) -> LeadingBranches:
     order = np.argsort(-_network(member).shares(features))[:LEADING_BRANCHES]
-    score = scores(labels, member.head.predict(features))[headline(labels)]
+    score = scores(labels, member.head.predict(features), within)[headline(labels)]
     return LeadingBranches(patterns.ordered(order), score)
 
 

@@ -218,9 +218,7 @@ def _scores_without(
         by_fold.append([member.head.predict(vectors * bands[:, np.newaxis]) for bands in kept])
     index = np.concatenate(tested)
     labels = examples.labels[index]
-    # A number that holds for a whole person has no correlation within them.
-    subjects = examples.metadata.subject[index] if examples.momentary else None
     return [
-        scores(labels, outputs, subjects)[headline(labels)]
+        scores(labels, outputs, examples.correlated_within[index])[headline(labels)]
         for outputs in np.concatenate(by_fold, axis=1)
     ]

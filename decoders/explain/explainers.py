@@ -128,7 +128,7 @@ def explain_members(
             intended=intended,
             reads_lines=isinstance(member.extractor, LineStrengths),
         )
-        if members and (not member.name or weight >= MATTERING_WEIGHT):
+        if members and (not member.name or round(weight, 2) >= MATTERING_WEIGHT):
             explanation = _read_back(explanation, member, members, folds, examples, sensors, seed)
         explanations.append(explanation)
     return explanations
@@ -184,11 +184,10 @@ def _alone(
     labels = examples.labels[index]
     groups = outer.groups[index]
     key = headline(examples.labels)
-    people = examples.metadata.subject[index]
-    subjects = people if examples.momentary else None
-    samples = resampled(labels, outputs, groups, seed, subjects)[key]
+    within = examples.correlated_within[index]
+    samples = resampled(labels, outputs, groups, seed, within)[key]
     clears_chance = interval(samples, len(np.unique(groups)))[0] > CHANCE[key]
     if by_subject:
-        outputs, first = subject_means(outputs, people)
-        labels = labels[first]
-    return scores(labels, outputs, subjects)[key], bool(clears_chance)
+        outputs, first = subject_means(outputs, examples.metadata.subject[index])
+        labels, within = labels[first], within[first]
+    return scores(labels, outputs, within)[key], bool(clears_chance)

@@ -8,7 +8,8 @@ continuous target. In their held-out windows, one channel or one band at a time 
 
 A model of log power would react to a silenced band whether or not it tells the labels. So the part
 is replaced by the same part of another window, the donor. As far as the model reads the labels from
-that part, its output then follows the donor's label.
+that part, its output then follows the donor's label. A moving target is scored within each person,
+so there the donor is of the same person, and what only tells people apart gets no share.
 
 `occlusion` in `metrics.json` has these for `channels`, `bands` and `artefacts`:
 
@@ -45,15 +46,17 @@ from decoders.examples import Examples
 from decoders.explain.flags import Flag, Sensors, classical_bands, exposure, exposure_flag
 from decoders.folds import Fold
 from decoders.inference import DecoderRun
+from decoders.statistics.confounding import centred
 from decoders.statistics.scores import headline, scores
 from decoders.windows import SlidingWindows
-from features.arrays import Array, batches, evenly, nonzero_sd
+from features.arrays import Array, batches, evenly, grouped, nonzero_sd
 from features.spectral.descriptors import SignalDescriptors
 
 FLAGGED_SHARE = 0.25
 _MIN_STANDARD_ERRORS = 2.5
 _MIN_WINDOWS = 100
 _MAX_WINDOWS = 400
+_MIN_WINDOWS_OF_A_PERSON = 10
 _PASSES = 2
 """Within the limits on windows, all occlusions together cost this many passes over the study."""
 _MAX_CHANNEL_GROUPS = 32
@@ -87,6 +90,10 @@ class Occlusion:
     bands: dict[str, Importance]
     artefacts: dict[str, Importance]
     """Of all that the eyes or muscle would move, if these channels and bands could show them."""
+    within_people: bool = False
+    """Whether each donor was of the same person as its window."""
+    without_context: bool = False
+    """Whether the model reads earlier windows too, which it was not given."""
 
     @property
     def flags(self) -> list[Flag]:
@@ -123,16 +130,18 @@ def explain_by_occlusion(
     masks = [*bands.values(), *((groups == group)[:, np.newaxis] for group in np.unique(groups))]
     windows = min(max(_PASSES * count // len(masks), _MIN_WINDOWS), _MAX_WINDOWS)
     measure = partial(_measured, of_folds, folds, examples, seed=seed)
-    sample = evenly(count, windows, examples.strata)
+    sample = _sample(examples, windows)
     parts = measure(sample, masks)
     # The flags rest on just these, so they get the largest sample.
-    exposed = measure(evenly(count, _MAX_WINDOWS, examples.strata), [*artefacts.values()])
+    exposed = measure(_sample(examples, _MAX_WINDOWS), [*artefacts.values()])
     return Occlusion(
         windows=len(sample),
         channels=[parts[len(bands) + group] for group in groups],
         group_size=int(np.bincount(groups).max()),
         bands=dict(zip(bands, parts, strict=False)),
         artefacts=dict(zip(artefacts, exposed, strict=True)),
+        within_people=examples.momentary,
+        without_context=of_folds[0].has_state,
     )
 
 
@@ -157,6 +166,14 @@ def occluded_features(member: Member, windows: Array, change: Array, beside: Arr
     return member.extractor(replace(occluded, auxiliary=auxiliary))
 
 
+def _sample(examples: Examples, size: int) -> Array:
+    """For a moving target, take so few people that each has windows enough for a correlation."""
+    people = grouped(examples.correlated_within)
+    chosen = evenly(len(people), size // _MIN_WINDOWS_OF_A_PERSON)
+    index = np.sort(np.concatenate([people[number] for number in chosen]))
+    return index[evenly(len(index), size, examples.strata[index])]
+
+
 def _measured(
     of_folds: Sequence[Member],
     folds: Sequence[Fold],
@@ -168,20 +185,24 @@ def _measured(
     """Each mask marks (channels, frequencies), and is tried on every window of the sample."""
     if not masks:
         return []
-    labels = examples.labels
+    labels, within = examples.labels, examples.correlated_within
     rng = np.random.default_rng(seed)
     pairs = []
     outputs = []
     for member, fold in zip(of_folds, folds, strict=True):
         if len(index := np.intersect1d(fold.test, sample)):
             # Donors are held out too, unless the fold holds out just one label.
-            pool = index if np.ptp(labels[index], axis=0).any() else sample
-            donors = rng.permutation(pool)[: len(index)]
+            donors = np.empty_like(index)
+            for rows in grouped(within[index]):
+                pool = index[rows]
+                if not np.ptp(labels[pool], axis=0).any():
+                    pool = sample[within[sample] == within[pool[0]]]
+                donors[rows] = rng.permutation(pool)[: len(rows)]
             pairs.append([index, donors])
             outputs.append(_outputs(member, examples, index, donors, masks))
     index, donors = np.hstack(pairs)
     intact, *occluded = np.concatenate(outputs, axis=1)
-    return _importances(labels[index], labels[donors], intact, occluded)
+    return _importances(labels[index], labels[donors], within[index], intact, occluded)
 
 
 def _outputs(
@@ -238,7 +259,7 @@ def _calibrated(member: Member, examples: Examples, subject: int) -> Decoder:
 
 
 def _importances(
-    labels: Array, donor_labels: Array, intact: Array, occluded: Sequence[Array]
+    labels: Array, donor_labels: Array, within: Array, intact: Array, occluded: Sequence[Array]
 ) -> list[Importance]:
     """Regress each change of the output on the donor's label, with the window's own allowed for."""
     if labels.ndim == 2:
@@ -248,11 +269,11 @@ def _importances(
     else:
         true, donor = np.eye(intact.shape[1])[[labels, donor_labels]]
         before, *after = map(log_odds, (intact, *occluded))
-    true = true - true.mean(axis=0)
-    design = np.column_stack([np.ones(len(true)), true])
+    true = centred(true, within)
 
     def residual(values: Array) -> Array:
-        return values - design @ np.linalg.lstsq(design, values)[0]
+        values = centred(values, within)
+        return values - true @ np.linalg.lstsq(true, values, rcond=1e-10)[0]
 
     donor = residual(donor)
     full_effect = (before * true).sum() / max(np.square(true).sum(), 1e-30) * np.square(donor).sum()
@@ -260,10 +281,10 @@ def _importances(
         full_effect = np.inf
     importances = []
     key = headline(labels)
-    score = scores(labels, intact)[key]
+    score = scores(labels, intact, within)[key]
     for changed, outputs in zip(after, occluded, strict=True):
         terms = (residual(changed - before) * donor).sum(axis=1) / full_effect
         error = np.sqrt(len(terms)) * terms.std()
-        without = scores(labels, outputs)[key]
+        without = scores(labels, outputs, within)[key]
         importances.append(Importance(float(terms.sum()), float(error), score, without))
     return importances

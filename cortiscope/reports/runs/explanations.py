@@ -271,9 +271,10 @@ def _occlusion_sections(
 ) -> list[Section]:
     occlusion = member.occlusion
     assert occlusion is not None
+    donor = "another window of the same subject" if occlusion.within_people else "another window"
     text = (
         f"In {occlusion.windows} held-out windows, one channel or band at a time was occluded: "
-        "replaced by the same part of another window. A part's share is how far the output then "
+        f"replaced by the same part of {donor}. A part's share is how far the output then "
         "follows that other window's label, where 100% is as far as it follows an intact window's. "
         "The lines span two standard errors on each side."
     )
@@ -281,6 +282,8 @@ def _occlusion_sections(
         text += f" {LAYOUT_CAPTIONS[layout.kind]}"
     if occlusion.group_size > 1:
         text += f" Up to {occlusion.group_size} successive channels were occluded together."
+    if occlusion.without_context:
+        text += " The model was given no earlier windows as context, so it scores lower here."
     if not member.may_beat_chance:
         text += " The score is not clear of chance, so these shares may be noise."
     picture = _shares(member, layout, caveat)

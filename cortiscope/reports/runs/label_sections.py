@@ -206,15 +206,15 @@ def _subject_sections(result: LabelResult, caveat: str) -> list[Section]:
         ]
         for name, scores in result.subject_scores.items()
     ]
-    text = "Each subject's own windows, scored alone. "
+    text = "Each subject's own windows, scored alone."
     if _some_have_one_label(result):
         text += (
-            "A subject with one label has only an accuracy: the share that was classified "
+            " A subject with one label has only an accuracy: the share that was classified "
             "correctly."
         )
-    else:
+    elif not result.cohort.examples.continuous:
         text += (
-            "That ignores the offsets between subjects, so an AUC by window is often higher than "
+            " That ignores the offsets between subjects, so an AUC by window is often higher than "
             "the pooled one."
         )
     header = [

@@ -104,3 +104,21 @@ def test_descriptors_of_the_changed_channels_alone_are_those_of_the_whole_window
 
     whole = [occluded_features(member, windows, difference * m, None) for m in [False, *masks]]
     np.testing.assert_allclose(found, whole, atol=1e-5)
+
+
+@pytest.mark.parametrize("subjects", [4, 100])
+def test_what_only_tells_people_apart_has_no_share_in_a_moving_target(rng, subjects):
+    """Fp1's slow waves give each person's level of the target, and O1's alpha its movement."""
+    level = np.repeat(rng.permutation(np.linspace(0, 3, subjects)), 128 * SECONDS // subjects)
+    movement = np.repeat(rng.uniform(size=SECONDS), 128)
+    signal = 0.05 * rng.standard_normal((4, len(level)))
+    signal[0] += np.sqrt(2 * level) * tone(2, SECONDS, 128)
+    signal[3] += np.sqrt(2 * movement) * tone(10, SECONDS, 128)
+    examples = examples_of(signal, (level + movement)[np.newaxis], 128, hop=1.0, subjects=subjects)
+
+    occlusion, _ = explained(examples, [1.0, 0, 0, 1])
+
+    assert [part.share for part in occlusion.channels] == pytest.approx([0, 0, 0, 1], abs=0.05)
+    assert occlusion.channels[3].score > 0.95
+    assert occlusion.channels[3].score_without < 0.25
+    assert occlusion.flags == []

@@ -201,3 +201,20 @@ def test_one_map_in_another_band_is_another_branch(explanation):
     moved = replace(patterns.ordered(np.array([1, 2, 0])), spatial=patterns.spatial)
 
     assert similarities(patterns, moved).diagonal().max() < 0.3
+
+
+def test_the_scores_of_branches_ignore_each_persons_level_of_a_target(planted):
+    target = planted.envelopes.sum(axis=0, keepdims=True)
+    examples = examples_of(planted.signal[:, :10_000], target[:, :10_000], subjects=4)
+    folds = split(examples.metadata, examples.strata, 2, 0).folds
+    decoders = cross_validate(FIT, examples, folds, 0).decoders
+    levels = 10 * target.std() * examples.metadata.subject[:, np.newaxis]
+
+    plain, shifted = (
+        review(decoders[0], decoders, folds, replace(examples, labels=examples.labels + offset))
+        for offset in (0, levels)
+    )
+
+    assert plain.importance.any()
+    assert shifted.by_target == pytest.approx(plain.by_target, abs=1e-4)
+    assert shifted.score == pytest.approx(plain.score, abs=1e-4)
