@@ -33,6 +33,7 @@ import numpy as np
 from cortiscope.io.channels import MICROVOLT, is_factor, microvolts_in, parse_unit
 from cortiscope.io.progress import track
 from cortiscope.io.recording import Channel, Recording
+from cortiscope.io.wording import listed
 from features.arrays import Array
 from features.errors import advise, warn
 
@@ -112,13 +113,21 @@ def _stretches(recording: Recording) -> list[Array]:
 
 def with_unit(recording: Recording, unit: str | None) -> Recording:
     """Apply the user's unit to the voltages that state none, and warn of what looks wrong."""
-    unstated = any(map(_lacks_unit, recording.channels))
+    # An index such as BIS has no unit, and is no sign that the voltages beside it lack theirs.
+    voltages = [channel for channel in recording.channels if _is_voltage(channel)]
+    unstated = [channel.name for channel in voltages if _lacks_unit(channel)]
     if unit is not None and is_factor(unit):
         # A factor is for the MEG channels, or if there are none, for the voltages.
         meg = {channel.unit for channel in recording.channels if channel.type in ("mag", "grad")}
         recording = _rescale(recording, lambda channel: channel.unit in (meg or {MICROVOLT}), unit)
     elif unit is not None and unstated:
-        recording = _rescale(recording, _lacks_unit, unit)
+        # In µV no number changes, so an index is left with no unit.
+        scales = parse_unit(unit) != 1
+        recording = _rescale(
+            recording,
+            lambda channel: _lacks_unit(channel) and (scales or _is_voltage(channel)),
+            unit,
+        )
     elif unit is not None:
         recording = _override_unit(recording, unit)
     problems = {
@@ -135,8 +144,14 @@ def with_unit(recording: Recording, unit: str | None) -> Recording:
             )
     if unstated and unit is None and not problems[MICROVOLT]:
         cause = f"{recording.name} states no unit, so it is read as µV."
+        if len(unstated) < len(voltages):
+            cause = f"{recording.name} states no unit for {listed(unstated, 4)}, so µV is assumed."
         warn(advise(cause, _GIVE_UNIT, "unit", ["uV"]))
     return recording
+
+
+def _is_voltage(channel: Channel) -> bool:
+    return channel.unit == MICROVOLT and (channel.type != "misc" or not _lacks_unit(channel))
 
 
 def _lacks_unit(channel: Channel) -> bool:
@@ -183,7 +198,7 @@ def _plausible_in(recording: Recording, unit: str) -> Recording | None:
                 / (microvolts_in(taken_for or channel.stated_unit) or 1),
                 stated_unit=unit,
             )
-            if channel.unit == MICROVOLT
+            if _is_voltage(channel)
             else channel
             for channel in recording.channels
         )

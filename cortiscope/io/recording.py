@@ -61,6 +61,11 @@ class Channel:
     position: tuple[float, ...] | None = field(default=None, repr=False)
     """In metres, if the file says."""
 
+    @property
+    def known_unit(self) -> str:
+        """Its `unit`, or none if µV is only assumed. A target such as an index is no voltage."""
+        return "" if self.unit == MICROVOLT and not self.stated_unit else self.unit
+
 
 class SampleSource(Protocol):
     """What a reader supplies."""

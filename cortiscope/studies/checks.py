@@ -3,10 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from cortiscope.io.channels import (
-    MissingChannelError,
-    electrode,
-)
+from cortiscope.io.channels import MICROVOLT, MissingChannelError, electrode, microvolts_in
+from cortiscope.io.recording import Channel
 from cortiscope.io.wording import listed
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.repairs import RepairChoice, chosen_repair
@@ -53,8 +51,8 @@ def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
                 f"{row.place}: The target is {names}, where {listed(units)} is expected. "
                 "Give every row the same variables."
             )
-        elif [target.unit for target in targets] != list(units.values()):
-            actual = listed(target.unit or "no unit" for target in targets)
+        elif not all(map(_is_in_unit, targets, units.values())):
+            actual = listed(target.known_unit or "no unit" for target in targets)
             expected = listed(unit or "no unit" for unit in units.values())
             yield (
                 f"{row.place}: The target {names} is in {actual}, where {expected} "
@@ -62,6 +60,12 @@ def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
             )
         elif keys != wanted:
             warn(f"The target {names} is taken for {listed(units)}, though the names differ.")
+
+
+def _is_in_unit(target: Channel, unit: str) -> bool:
+    """A target that states no unit has the same numbers as if it stated µV."""
+    unscaled = target.unit == MICROVOLT and microvolts_in(target.stated_unit or MICROVOLT) == 1
+    return unit == target.unit or (unscaled and not unit)
 
 
 def targets_as_inputs(study: Study, pipeline: Pipeline) -> Iterator[str]:

@@ -218,7 +218,7 @@ def _target_units(study: Study, names: Sequence[str]) -> list[str]:
     if study.number_column:
         return [study.number_column.unit]
     first = study.rows[0]
-    return [first.recording.channels[index].unit for index in first.targets_as(names)]
+    return [first.recording.channels[index].known_unit for index in first.targets_as(names)]
 
 
 def _report_losses(study: Study, windows: RowWindows) -> None:

@@ -159,9 +159,8 @@ class Study:
         """The name and unit of each continuous variable, as the first row has them."""
         if self.number_column:
             return dict([self.number_column])
-        return {
-            channel.name: channel.unit for row in self.rows[:1] for channel in row.target_channels
-        }
+        channels = self.rows[0].target_channels if self.rows else []
+        return {channel.name: channel.known_unit for channel in channels}
 
     @property
     def labels_by_subject(self) -> dict[str, set[str]]:

@@ -12,6 +12,7 @@ import pytest
 import cortiscope
 from cortiscope import InputError, InputWarning
 from cortiscope.io.events import read_events
+from cortiscope.studies.checks import unlike_targets
 from cortiscope.studies.data import BidsData, ManifestData
 from cortiscope.studies.drafting import draft_manifest
 from cortiscope.studies.subjects import further_columns
@@ -426,3 +427,34 @@ def test_a_column_called_series_can_be_a_group(tmp_path, rng):
     (tmp_path / "m.csv").write_text("path,subject,label,series\na.edf,1,rest,spring\n")
 
     assert further_columns(read_manifest(tmp_path / "m.csv")) == ["series"]
+
+
+def write_units(path, rng, **units):
+    signals = [
+        edfio.EdfSignal(rng.normal(50, 20, 1280), 128, label=name, physical_dimension=unit)
+        for name, unit in units.items()
+    ]
+    edfio.Edf(signals).write(path)
+    return path
+
+
+@pytest.mark.filterwarnings("error::cortiscope.InputWarning")
+@pytest.mark.parametrize(("stated", "given"), [("uV", ""), ("uV", "uV"), ("", "uV")])
+def test_a_target_that_states_no_unit_is_no_voltage(tmp_path, rng, stated, given):
+    write_units(tmp_path / "a.edf", rng, Fpz=stated, BIS="")
+    manifest = write_manifest(tmp_path, "path,subject,target,unit", f"a.edf,a,BIS,{given}")
+
+    study = ManifestData(path=str(manifest), continuous=True).study()
+
+    assert study.targets == {"BIS": ""}
+    assert not [*unlike_targets(study, {"BIS": ""})]
+    assert not [*unlike_targets(study, {"BIS": "µV"})]  # As older predictors have it.
+    assert "is in no unit, where N is expected" in next(unlike_targets(study, {"BIS": "N"}))
+
+
+def test_only_the_voltages_that_state_no_unit_are_warned_of_and_scaled(tmp_path, rng):
+    with pytest.warns(InputWarning, match="states no unit for C4, so µV is assumed"):
+        cortiscope.read(write_units(tmp_path / "a.edf", rng, Fpz="uV", C3="uV", C4=""))
+    path = write_units(tmp_path / "b.edf", rng, Fpz="uV", BIS="")
+    with pytest.warns(InputWarning, match="states its own unit"):
+        assert cortiscope.read(path, unit="mV").get_data().mean() == pytest.approx(50, abs=2)
