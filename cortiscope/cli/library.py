@@ -18,7 +18,7 @@ from cortiscope.predictor.library import (
     verified_path,
     version_folders,
 )
-from cortiscope.predictor.lookup import default_name, load, predictor_path
+from cortiscope.predictor.lookup import default_name, predictor_path
 from features.errors import InputError, warn
 
 
@@ -35,6 +35,8 @@ def run(arguments: Namespace) -> None:
 
 
 def _add(library: Library, arguments: Namespace) -> None:
+    from cortiscope.predictor.archive import load
+
     path = predictor_path(arguments.predictor)
     card = load(path).card
     check_name(name := arguments.name or default_name(arguments.predictor))
@@ -115,7 +117,7 @@ def _remove(library: Library, arguments: Namespace) -> None:
 def _adapt(library: Library, arguments: Namespace) -> None:
     from cortiscope.cli.options import open_recording, parse_rename
     from cortiscope.predictor import adapting
-    from cortiscope.predictor.archive import dumps
+    from cortiscope.predictor.archive import dumps, load
     from cortiscope.studies.data import ManifestData
 
     entry, person = find(library, arguments.name), arguments.person
@@ -180,6 +182,7 @@ def _register(library: Library, arguments: Namespace) -> None:
     from cortiscope.experiments.registering import register
     from cortiscope.io.mlflow_client import store_uri
     from cortiscope.io.uris import without_secrets
+    from cortiscope.predictor.archive import load
 
     entry = find(library, arguments.name)
     uri = store_uri(arguments.tracking_uri)

@@ -28,7 +28,8 @@ def load(path: PathLike, *, library: PathLike | None = None) -> "Predictor":
     """Open a trained predictor.
 
     No code in it is run, and it can read no other file: see
-    [the limits](formats.md#limits-on-a-predictor).
+    [the limits](formats.md#limits-on-a-predictor). Each doubt on its card, such as a confound
+    or a score that was not above chance, is given as an `InputWarning`.
 
     Parameters
     ----------
@@ -52,8 +53,10 @@ def load(path: PathLike, *, library: PathLike | None = None) -> "Predictor":
     (['closed', 'open'], 2.0)
     """
     from cortiscope.predictor import archive
+    from cortiscope.predictor.summary import warn_of_card
 
-    return archive.load(_resolve(path, library))
+    warn_of_card(predictor := archive.load(_resolve(path, library)))
+    return predictor
 
 
 def predictor_files(wanted: Sequence[str], library: PathLike | None = None) -> dict[str, Path]:

@@ -3,6 +3,7 @@ import json
 import shutil
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -135,6 +136,9 @@ def test_every_command_warns_of_the_doubts_on_a_card(cli, trained, rng, changes,
     write_edf(Path("a.edf"), eeg(rng, 6, alpha=15), ["Fp1", "Fp2", "T7", "O1"])
     cli("library", "add", "p.zip", "--library=kept")
 
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        cortiscope.load("p.zip")
+    assert any(f"This predictor {warning or ''}" in str(w.message) for w in caught) == bool(warning)
     for words in (
         ["inspect", "p.zip"],
         ["library", "show", "p", "--library=kept"],

@@ -5,7 +5,6 @@ import pytest
 from sklearn.metrics import average_precision_score, recall_score
 
 import cortiscope
-from cortiscope.predictor.summary import warn_of_card
 from cortiscope.training.class_results import positive_class
 from cortiscope.training.summary import RunSummary, headline_of
 from tests.helpers import metrics_of, write_study
@@ -113,7 +112,7 @@ def test_people_in_whom_the_effect_is_reversed_are_called_below_chance(train, tm
     assert "clearly below chance" in run.out
     assert "too few subjects" in run.out
     with pytest.warns(cortiscope.InputWarning, match="scored below chance"):
-        warn_of_card(cortiscope.load("run/predictor.zip"))
+        cortiscope.load("run/predictor.zip")
 
 
 def test_the_positive_class_goes_from_training_to_the_card_and_to_evaluate(cli, train, tmp_path):

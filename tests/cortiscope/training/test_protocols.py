@@ -6,7 +6,6 @@ import pytest
 from sklearn.metrics import roc_auc_score
 
 import cortiscope
-from cortiscope.predictor.summary import warn_of_card
 from decoders.folds import has_one_label
 from decoders.statistics.permutation import shuffled_within_subjects
 from tests.helpers import (
@@ -84,7 +83,7 @@ def test_a_model_for_each_person_finds_what_differs_from_person_to_person(train,
     assert "each with a model of their own (split.protocol=within_subject)" in run.out
     assert "one model of all these people together, which was not scored" in run.out
     with pytest.warns(cortiscope.InputWarning, match="was never scored"):
-        warn_of_card(cortiscope.load("run/predictor.zip"))
+        cortiscope.load("run/predictor.zip")
 
 
 def test_a_persons_folds_keep_trials_whole_and_share_no_time(personal):
