@@ -1,5 +1,6 @@
 """What a scikit-learn estimator takes as windows: arrays, MNE Epochs, or lists of Epochs."""
 
+import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ _BRAIN_GAINS = {
     **{"mag": 1e15, "grad": 1e13, "csd": 1e3},
 }
 _GAINS = _BRAIN_GAINS | dict.fromkeys(("eog", "ecg", "emg", "bio"), 1e6)
+_NAMED_AS_BODY = re.compile(r"(?<![a-z])(E[CK]G|[HV]?EOG|EMG)|^[LR]OC\b|^chin", re.I)
 _WINDOWS_FOR_AMPLITUDE = 16
 _MAX_AMPLITUDE_RATIO = 1e3
 """Between arrays and Epochs. No brain differs so much, and a volt differs from a µV by more."""
@@ -146,7 +148,10 @@ def _usable_channels(pieces: Sequence[Any]) -> tuple[str, ...]:
             "The Epochs have no brain channel that is not marked as bad. Set their types, or name "
             "the inputs in `channels`."
         )
-    return names
+    # MNE also types every channel of an EDF file `eeg`, and so its heart, eyes and muscles.
+    kinds = dict(zip(pieces[0].ch_names, pieces[0].get_channel_types(), strict=True))
+    brain = (name for name in names if kinds[name] != "eeg" or not _NAMED_AS_BODY.search(name))
+    return tuple(brain) or names
 
 
 def _picks(epochs: Any, names: Sequence[str]) -> list[int]:
@@ -171,6 +176,8 @@ def _picks(epochs: Any, names: Sequence[str]) -> list[int]:
 def _from_array(X: Any, min_samples: int) -> Windows:
     if hasattr(X, "subset"):  # Windows that are read on demand may not fit in memory.
         return as_windows(X)
+    if (mne := sys.modules.get("mne")) and isinstance(X, mne.io.BaseRaw):
+        raise InputError("X is a Raw. Cut it into Epochs, as `mne.make_fixed_length_epochs` does.")
     try:
         values = check_array(
             X, allow_nd=True, ensure_all_finite=False, ensure_min_features=min_samples

@@ -59,7 +59,8 @@ class WindowClassifier(ClassifierMixin, WindowEstimator):
     - **The rate.** One that disagrees with `sfreq`, or with the fit, is refused.
     - **The types.** The inputs are the EEG, ECoG, sEEG, DBS, MEG and CSD channels, or failing those
       the `misc` ones. Triggers, eyes, heart and muscle are inputs only if `channels` names them.
-      `EyeRegression` reads the EOG, and `EyesAndChin` the EMG too.
+      A name such as `ECG` or `EOG left` overrules the type `eeg`, which MNE gives to all of an EDF
+      file. `EyeRegression` reads the channels of type `eog`, and `EyesAndChin` those of `emg` too.
     - **The unit.** Volts become µV, and tesla fT. An array from `get_data()` is therefore refused
       after a fit to Epochs.
     - **The names.** Later Epochs give their channels by name, in any order and letter case, and a

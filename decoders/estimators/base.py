@@ -93,6 +93,11 @@ class WindowEstimator(BaseEstimator):
     def _model(self) -> Model:
         if isinstance(self.model, Model):
             return self.model
+        if isinstance(self.model, BaseEstimator):
+            raise InputError(
+                f"model cannot be the estimator {type(self.model).__name__}. Make it a model's "
+                "head, as in `BafModel(head=estimator)`, or inherit from `EstimatorModel`."
+            )
         check_choice("model", self.model, list(MODELS))
         return MODELS[self.model]()
 

@@ -23,7 +23,7 @@ from decoders.estimators.base import MODELS
 from decoders.preprocessing import Sampling
 from features import BrainActivityFeatures, OscillationDescriptors
 from features.errors import InputError
-from tests.helpers import NAMES, eeg, tone
+from tests.helpers import NAMES, eeg, raw_of, tone
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SFREQ = 128
@@ -47,11 +47,11 @@ def epochs_of(windows, names=NAMES, types="eeg", sfreq=SFREQ, bads=()):
 
 
 def with_telltales(windows):
-    """Add a trigger, an eye and a bad channel, each of which gives the label away."""
-    telltale = 100 * (LABELS == "shut")[:, None, None] * np.tile(tone(6, 2, SFREQ), (3, 1))
-    types = ["stim", "eog"] + ["eeg"] * 5
+    """Add a trigger, an eye, a bad channel and an untyped heart. Each gives the label away."""
+    telltale = 100 * (LABELS == "shut")[:, None, None] * np.tile(tone(6, 2, SFREQ), (4, 1))
+    types = ["stim", "eog"] + ["eeg"] * 6
     return epochs_of(
-        np.hstack([telltale, windows]), ["STI", "EOG", "Cz", *NAMES], types, bads=["Cz"]
+        np.hstack([telltale, windows]), ["STI", "EOG", "Cz", "ECG ECG", *NAMES], types, bads=["Cz"]
     )
 
 
@@ -296,6 +296,13 @@ def test_features_are_named_by_the_epochs_channels_and_rate():
     low, high = map(float, band.split("-"))
     assert channel == "O1"
     assert low <= 10 <= high
+
+
+def test_a_raw_or_a_bare_estimator_is_refused_with_its_remedy():
+    with pytest.raises(InputError, match="make_fixed_length_epochs"):
+        WindowClassifier("bandpower").fit(raw_of(WINDOWS[0]), LABELS)
+    with pytest.raises(InputError, match=r"BafModel\(head=estimator\)"):
+        WindowClassifier(LogisticRegression(), SFREQ).fit(WINDOWS, LABELS)
 
 
 def test_an_array_in_volts_is_read_as_one():
