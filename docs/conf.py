@@ -28,5 +28,21 @@ def add_navigation(app, name, source):
                 source[0] += "\n".join(["", *lines, "```", ""])
 
 
+def add_index(app, name, source):
+    """Let the search lead from `decoders.Chain` or `data.window` to its entry, and not its page."""
+    if name == "reference/settings":
+        source[0] = re.sub(r"(?m)^#+ `(\w+)[^`]*`\n(?:(?!#).*\n)+", _with_keys, source[0])
+    elif name.startswith("reference/"):
+        entry = r"(?m)^(#+ `.+`\n\n)(```python\n([\w.]+))"
+        source[0] = re.sub(entry, r"\1```{index} ! \3\n```\n\n\2", source[0])
+
+
+def _with_keys(section):
+    heading, _, text = section[0].partition("\n")
+    keys = ", ".join(f"!{key}" for key in re.findall(r"(?m)^\| `([\w.]+)` \|", text))
+    return f"{heading}\n\n```{{index}} {keys}\n```\n{text}" if keys else section[0]
+
+
 def setup(app):
     app.connect("source-read", add_navigation)
+    app.connect("source-read", add_index)

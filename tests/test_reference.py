@@ -124,3 +124,10 @@ def test_the_page_of_commands_has_every_option_on_any_terminal(monkeypatch):
     for _, parser in commands.parsers(command_line()):
         for action in filter(commands.is_shown, parser._actions):
             assert all(flag in narrow for flag in action.option_strings)
+
+
+@pytest.mark.parametrize("package", api.TOPICS)
+def test_each_public_name_has_one_entry(package):
+    names = [name.rpartition(".")[2] for name in api.public_names(package)]
+
+    assert len(names) == len(set(names))

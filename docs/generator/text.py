@@ -46,9 +46,13 @@ def modules_matching(pattern: str, *packages: str) -> Iterator[tuple[str, ast.Mo
 @cache
 def _sources(package: str) -> dict[str, str]:
     return {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts): path.read_text("utf-8")
+        _module_name(path): path.read_text("utf-8")
         for path in sorted((ROOT / package).rglob("*.py"))
     }
+
+
+def _module_name(path: Path) -> str:
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
 
 
 def anchor(heading: str) -> str:

@@ -130,7 +130,15 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
         self.preset = preset
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the basis, the pruning, the order and the normalisation."""
+        """Fit the basis, the pruning, the order and the normalisation, and return the transformer.
+
+        Parameters
+        ----------
+        X : array of shape (windows, channels, samples), Epochs, or a list of Epochs
+            The training windows.
+        y : array of shape (windows,)
+            Their classes, which only the `supervised` and `hybrid` costs need.
+        """
         self.check_settings()
         layout, windows = WindowLayout.fitted(X, self.sfreq, self.channels)
         self.sfreq_ = float(layout.sfreq or _DEFAULT_RATE_HZ)
@@ -168,6 +176,18 @@ class BrainActivityFeatures(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> Array:
+        """Return the features of each window.
+
+        Parameters
+        ----------
+        X : array of shape (windows, channels, samples), Epochs, or a list of Epochs
+            Windows of the same channels, length and unit as in `fit`.
+
+        Returns
+        -------
+        array of shape (windows, channels * nodes)
+            In SDs of the training windows. `get_feature_names_out` names the columns.
+        """
         check_is_fitted(self, "projection_")
         windows = self.layout_.read(X)
         self.layout_.check_shape(windows.shape[1:], self)

@@ -124,6 +124,18 @@ class OscillationDescriptors(TransformerMixin, BaseEstimator):
         return np.where(np.isnan(values), self.fill_, values)
 
     def transform(self, X: Any) -> Array:
+        """Return the descriptors of each window.
+
+        Parameters
+        ----------
+        X : array of shape (windows, channels, samples), Epochs, or a list of tables
+            Of the same kind and channels as in `fit`.
+
+        Returns
+        -------
+        array of shape (windows, descriptors)
+            `get_feature_names_out` names the columns.
+        """
         check_is_fitted(self, "fill_")
         values = self._measured(X)
         return np.where(np.isnan(values), self.fill_, values)
