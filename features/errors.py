@@ -1,6 +1,7 @@
 """The error and the warning that all three packages use for what a user can mend."""
 
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
@@ -126,7 +127,15 @@ def warn(message: str, gravity: Gravity = "caution", heading: str = "") -> None:
     if receive := _receiver.get():
         receive(message)
     else:
-        warnings.warn(InputWarning(message), stacklevel=2)
+        warnings.warn(InputWarning(message), stacklevel=_level_of_user())
+
+
+def _level_of_user() -> int:
+    """Return the `stacklevel` at which a warning names the line that called our packages."""
+    frames = traceback.walk_stack(sys._getframe(1))
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames]
+    ours = ("cortiscope", "decoders", "features")
+    return max(level for level, package in enumerate(packages, 1) if package in ours) + 1
 
 
 def by_gravity(messages: Iterable[str]) -> list[Note]:

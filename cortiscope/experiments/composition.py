@@ -297,8 +297,11 @@ def explain_error(error: Any, command: str) -> str:
     if plugin := _PLUGINS.get(missing.removeprefix("hydra/").partition("_")[0]):
         try:
             import_extra(f"hydra_plugins.{plugin}", "sweeps", missing)
-        except InputError as absent:
-            return str(absent)
+        except InputError:
+            return (
+                f"This sweep needs Hydra's plugin {plugin}, which is not installed. Install it "
+                'with: pip install "cortiscope[sweeps]"'
+            )
     if options := getattr(error, "options", None):
         choices = ", ".join(option for option in options if option not in _FRAGMENTS)
         return f"There is no config {error.missing_cfg_file}. Choose one of: {choices}."

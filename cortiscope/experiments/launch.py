@@ -118,6 +118,7 @@ def train(
     """
     from cortiscope.experiments.saved_study import as_manifest
 
+    _check_are_text(settings)
     given = {override_key(setting): setting.partition("=")[2] for setting in settings}
     if taken := [key for key in ("out", "data", "data.path", "sweep") if key in given]:
         raise InputError(
@@ -195,6 +196,7 @@ def windows(
 
 def settings_for(study: Path, settings: Sequence[str]) -> TrainConfig:
     """Compose the settings of `train` for a manifest or a BIDS folder, where nothing is run."""
+    _check_are_text(settings)
     keys = map(override_key, settings)
     if taken := [key for key in keys if key in ("data", "data.path", "sweep")]:
         raise InputError(f"The setting {taken[0]} has no use here. Leave it out.")
@@ -205,6 +207,15 @@ def settings_for(study: Path, settings: Sequence[str]) -> TrainConfig:
         config = composer.settings(composer.config(overrides))
     assert isinstance(config, TrainConfig)
     return config
+
+
+def _check_are_text(settings: Sequence[object]) -> None:
+    for setting in settings:
+        if not isinstance(setting, str):
+            raise InputError(
+                f"A setting cannot be a {type(setting).__name__}. Give each as an argument of its "
+                'own, as in "model=baf", "data.window=2".'
+            )
 
 
 def _typed_keys(config: DictConfig) -> list[str]:

@@ -1,10 +1,21 @@
 import pickle
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import cortiscope
 from features.errors import InputWarning, Note, collected_warnings, warn, warning_lines
+
+
+def test_a_warning_names_the_users_line(tmp_path, rng):
+    np.save(tmp_path / "bare.npy", rng.normal(0, 20, (2, 500)))
+
+    with pytest.warns(InputWarning, match="states no unit") as caught:
+        cortiscope.read(tmp_path / "bare.npy", sfreq=250)
+
+    assert caught[0].filename == __file__
 
 
 def test_a_grave_warning_comes_first_and_those_of_each_recording_become_one_line():

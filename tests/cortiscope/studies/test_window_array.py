@@ -110,3 +110,10 @@ def test_objects_with_a_number_each_leave_no_file_behind(rng, tmp_path, monkeypa
     assert study.labels.tolist() == [10, 10, 20, 20, 30, 30]
     assert np.isfinite(study.windows[:]).all()
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("function", ["train", "windows"])
+@pytest.mark.parametrize("settings", [["data.window=2"], {"data.window": 2}])
+def test_settings_in_a_list_or_dict_are_refused_with_the_right_form(function, settings):
+    with pytest.raises(cortiscope.InputError, match="an argument of its own"):
+        getattr(cortiscope, function)("study.csv", settings)
