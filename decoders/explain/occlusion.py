@@ -169,7 +169,7 @@ def occluded_features(member: Member, windows: Array, change: Array, beside: Arr
 def _sample(examples: Examples, size: int) -> Array:
     """For a moving target, take so few people that each has windows enough for a correlation."""
     people = grouped(examples.correlated_within)
-    chosen = evenly(len(people), size // _MIN_WINDOWS_OF_A_PERSON)
+    chosen = evenly(len(people), max(size // _MIN_WINDOWS_OF_A_PERSON, 2))
     index = np.sort(np.concatenate([people[number] for number in chosen]))
     return index[evenly(len(index), size, examples.strata[index])]
 
