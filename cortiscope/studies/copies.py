@@ -289,7 +289,8 @@ def _rows_with_shared_samples(
 ) -> Iterator[tuple[Row, Row, float]]:
     """Yield two rows, and by how many seconds the shared samples come later in the second."""
     unread = [row for row in rows if tuple(channels) not in _computed.get(row.recording, ())]
-    for row in track(unread, "Looking for copies", len(unread)) if unread else ():
+    step = "Looking for copies among the recordings"
+    for row in track(unread, step, len(unread)) if unread else ():
         recording_fingerprint(row.recording, channels)
     hashes, times = [], []
     short_rows: dict[tuple[str, float], Row] = {}

@@ -1,5 +1,6 @@
 """A study: stretches of recordings, each with its subject and its labels or targets."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -256,11 +257,13 @@ class Study:
 
     def _join_repeated(self, faults: Sequence[str]) -> list[str]:
         """Join the faults that many rows have alike, or they would bury the others."""
-        names = {row.place: row.recording.name for row in self.rows}
+        names = {row.place: (row.recording.name, row.path) for row in self.rows}
         alike: dict[str, list[str]] = {}
         for fault in faults:
             place, _, cause = fault.partition(": ")
-            alike.setdefault(cause.removeprefix(names.get(place, "")) or fault, []).append(fault)
+            for name in names.get(place, ()):
+                cause = re.sub(rf"(?<!\S){re.escape(name)}(?!\w)", "", cause)
+            alike.setdefault(cause or fault, []).append(fault)
         lines = []
         for first, *others in alike.values():
             if len(others) < _MIN_REPEATS_JOINED:

@@ -203,6 +203,13 @@ def test_slight_losses_share_a_warning_and_a_grave_one_has_its_own(train, tmp_pa
     assert "and 4 more: 14 of 280 windows" in slight
 
 
+def test_a_fault_that_names_each_rows_file_is_told_once(train, study):
+    done = train(study, "data.window=30")
+
+    assert done.err.count("shorter than a window") == 1
+    assert "The same holds for line 3, line 4," in done.err
+
+
 def test_a_fault_of_many_rows_is_told_once(train, study):
     done = train(study, "data.channels=[Oz]")
 
