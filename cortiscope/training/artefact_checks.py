@@ -30,7 +30,7 @@ NO_RULE = Check(NOT_MADE, "this kind of model has no such check")
 FAR_FROM_EYES = Check(NOT_MADE, "none of its channels is known to lie beside the eyes")
 NOT_ON_SCALP = Check(NOT_MADE, "its channels are not known to lie on the scalp")
 _AT_CHANCE = Check(NOT_MADE, "its score was not clear of chance")
-_TOO_LIGHT = Check(NOT_MADE, "no part of the model weighs enough to be examined")
+_TOO_LIGHT = Check(NOT_MADE, "no part of the model that could read such signal weighs enough")
 _INTENDED = Check(NOT_MADE, "it reads such channels on purpose, as a scorer of sleep does")
 _FEW_ELECTRODES = Check(NOT_MADE, "it has too few electrodes to compare")
 

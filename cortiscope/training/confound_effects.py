@@ -34,7 +34,7 @@ import pandas as pd
 from cortiscope.io.wording import number
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.covariates import FILES, Covariate
-from cortiscope.training.confounds import CovariateTest, label_columns, lies_apart
+from cortiscope.training.confounds import CovariateTest, classes_apart, label_columns
 from decoders.folds import has_one_label
 from decoders.statistics.confounding import (
     centred,
@@ -98,9 +98,12 @@ class ConfoundEffect(NamedTuple):
     """The value of `split.group` that holds its levels out."""
     matched: list[str]
     """Subjects among whom every class has the same levels, if there are enough."""
+    apart: tuple[str, ...] = ()
+    """The classes that share no level with another, if two or more others do share some."""
 
     def metrics(self) -> dict[str, Any]:
-        return self._asdict() | {"table": self.table.to_dict("index")}
+        fields = {name: value for name, value in self._asdict().items() if name != "apart"}
+        return fields | {"table": self.table.to_dict("index")}
 
 
 def confound_effect(
@@ -120,11 +123,14 @@ def confound_effect(
         return centred(columns, people) if test.within else columns
 
     compared = len(set(people))
-    pairs = np.empty(0, dtype=int)
+    pairs = apart = np.empty(0, dtype=int)
     if classes:
         score, within = (stratified_auc(labels, outputs, each) for each in (0 * strata, strata))
-        inseparable = np.isnan(within) or (not categories and lies_apart(values, labels))
         shared = ~has_one_label(strata, labels)
+        apart = np.setdiff1d(labels, labels[shared])
+        if not categories:
+            apart = np.union1d(apart, classes_apart(values, labels))
+        inseparable = np.isnan(within) or len(apart) > 0
         compared = min(len(set(people[shared & (labels == k)])) for k in np.unique(labels))
         if has_one_label(people, labels).all():
             first = np.unique(people, return_index=True)[1]
@@ -182,6 +188,9 @@ def confound_effect(
         if test.can_be_held_out and verdict != INSEPARABLE
         else None,
         matched=names[pairs].tolist() if enough else [],
+        apart=tuple(cohort.examples.classes[k] for k in apart)
+        if len(np.unique(labels)) - len(apart) >= 2
+        else (),
     )
 
 

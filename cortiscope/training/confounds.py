@@ -302,12 +302,17 @@ def _in_time(orders: Sequence[Covariate], cohort: Cohort, seed: int) -> Iterator
 
 def lies_apart(amounts: Array, labels: Array) -> bool:
     """Whether some class has no other within the range of its amounts, less a few strays."""
+    return bool(len(classes_apart(amounts, labels)))
+
+
+def classes_apart(amounts: Array, labels: Array) -> Array:
+    """Return the labels for which `lies_apart` holds."""
     ends = [_STRAYS, 1 - _STRAYS]
     ranges = np.array(
         [np.quantile(amounts[labels == k], ends, method="inverted_cdf") for k in np.unique(labels)]
     )
     overlaps = (ranges[:, :1] <= ranges[:, 1]) & (ranges[:, 1:] >= ranges[:, 0])
-    return bool((overlaps.sum(axis=1) == 1).any())
+    return np.unique(labels)[overlaps.sum(axis=1) == 1]
 
 
 def _labels_by(units: Array, cohort: Cohort) -> tuple[Array, Array]:

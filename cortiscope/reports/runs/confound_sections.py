@@ -57,6 +57,12 @@ def confound_opening(result: LabelResult) -> list[str]:
     names = [name for name, each in result.confound_effects.items() if each.verdict == INSEPARABLE]
     if not names:
         return []
+    if all(apart := [result.confound_effects[name].apart for name in names]):
+        classes = joined(dict.fromkeys(name for each in apart for name in each), most=4)
+        return [
+            f"This study cannot answer the question for {classes}, which cannot be told apart from "
+            f"the {_joined(result, names)}."
+        ]
     return [
         f"This study cannot answer the question: the {_told(result)} cannot be told apart from the "
         f"{_joined(result, names)}."
@@ -221,6 +227,11 @@ def _conclusion(result: LabelResult, name: str) -> str:
             within += ", and what remains may be chance"
     if effect.verdict == UNDECIDED and effect.partial_p <= ALPHA:
         within = f"the output follows it, and {within}"
+    if effect.verdict == INSEPARABLE and effect.apart:
+        return (
+            f"The {name} alone sets {joined(effect.apart, most=4)} apart here, so this study can "
+            "answer the question only for the other classes."
+        )
     return _CONCLUSIONS[effect.verdict].format(name=name, told=_told(result), within=within)
 
 

@@ -17,7 +17,7 @@ from cortiscope.cli.main import main
 from cortiscope.io.recording import Event
 from cortiscope.io.samples import from_array
 from cortiscope.predictor.confound_check import ConfoundCheck
-from cortiscope.reports.runs.confound_sections import confound_sentences
+from cortiscope.reports.runs.confound_sections import confound_opening, confound_sentences
 from cortiscope.studies.cohort import cut
 from cortiscope.studies.study import Row, Study
 from cortiscope.training.confound_effects import HeldOut, confound_effect, label_by_covariate
@@ -147,6 +147,24 @@ def test_the_imbalance_of_a_small_study_is_not_excluded(rng):
     assert "with the batch or site is not excluded" in confound_sentences(at_chance, True)[0]
     check = ConfoundCheck([], {}, ["batch"])
     assert "none found" not in (check.brief + check.in_plain_words("they differed in")).lower()
+
+
+@pytest.mark.parametrize(
+    ("order", "opening"),
+    [("rrrrababbaba", "the question for r, which"), ("rrrraaaabbbb", "the question: the label")],
+)
+def test_a_class_that_alone_always_came_first_is_named(rng, order, opening):
+    signals = (eeg(rng, 24, channels=1) for _ in range(6))
+    search, cohort = searched([row_of(rng, n, [*order], "", next(signals)) for n in range(6)])
+    labels, people = cohort.examples.labels, cohort.examples.metadata.subject
+    index = np.arange(len(labels))
+    held_out = HeldOut(index, index, labels, np.eye(3)[labels], people)
+
+    effect = confound_effect(search.tests["order"], cohort, held_out, 0)
+
+    result = SimpleNamespace(confound_effects={"order": effect}, covariates=search, cohort=cohort)
+    assert effect.verdict == "inseparable"
+    assert opening in confound_opening(result)[0]
 
 
 def test_the_verdict_follows_what_the_outputs_rest_on(rng):
