@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import cortiscope
 from cortiscope.predictor.summary import describe_performance, doubts_on_card
 from cortiscope.studies.data import ManifestData
-from cortiscope.studies.splitting import set_aside
+from cortiscope.studies.splitting import set_aside, sole_sources_of_stages
 from cortiscope.training.config import Folds
 from decoders.folds import SplitError, scoring_split, sole_sources
 from decoders.probabilities import fit_maps
@@ -68,8 +68,8 @@ def test_a_stage_of_one_person_is_no_fault_but_cannot_be_positive(train, cli, wi
     assert "no fold can hold out 'REM'" in train(with_rare_class, "positive=REM").err
 
 
-@pytest.mark.parametrize("label", ["clsoed", "Wake", "Movement"])
-def test_a_misspelt_label_or_another_name_of_a_stage_is_refused(train, cli, with_rare_class, label):
+@pytest.mark.parametrize("label", ["clsoed", "Movement"])
+def test_any_other_class_of_one_person_is_refused(train, cli, with_rare_class, label):
     with_rare_class.write_text(with_rare_class.read_text().replace(",REM", f",{label}"))
 
     refused = train(with_rare_class, "model=bandpower")
@@ -78,6 +78,15 @@ def test_a_misspelt_label_or_another_name_of_a_stage_is_refused(train, cli, with
     for message in (refused.err, fault):
         assert f"'{label}' comes only from 000" in message
         assert "check its spelling" in message
+
+
+@pytest.mark.parametrize(("lone", "marked"), [("REM", [2]), ("N4", [])])
+def test_a_stage_that_others_have_under_another_name_is_no_exception(lone, marked):
+    subjects, labels = np.array([0, 0, 1, 1, 2, 2]), np.array([0, 1, 0, 1, 0, 2])
+
+    marks = sole_sources_of_stages(subjects, subjects, labels, ["W", "N3", lone])
+
+    assert sorted(set(subjects[marks])) == marked
 
 
 def test_whoever_alone_has_a_class_is_not_set_aside(with_rare_class):
