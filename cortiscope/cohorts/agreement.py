@@ -4,7 +4,8 @@ Method: Cohort agreement
 ------------------------
 All rows or events with one label are one stimulus, which each person had once. Time runs from the
 row's `start`, or from the event's onset to its end. After a break of unknown length, the rest of
-that stimulus is left out.
+that stimulus is left out. So is the first window's length of a row if the predictor smooths over
+time, since the smoother starts there for everyone, which would pass for agreement.
 
 The null shifts each person's sequence of states circularly by a random time, 1,999 times
 (`--seed`). It keeps their habits, dwell times and gaps. The finding's p is for how often two people
@@ -91,7 +92,7 @@ def find_agreement(predictor: Predictor, roster: Roster, seed: int) -> Agreement
     stimulus_onsets = np.array([cohort.rows[row].events[event].onset for row, event in places])
     windows["moment"] = np.round((windows["onset"] - stimulus_onsets) / pipeline.hop).astype(int)
 
-    windows = windows[_in_step(cohort, stimulus_onsets)]
+    windows = windows[_in_step(cohort, stimulus_onsets) & _settled(cohort)]
 
     showings = []
     for label, stimulus_windows in windows.groupby("label", sort=False):
@@ -138,6 +139,14 @@ def _check_one_showing(name: str, rows: list[Row]) -> None:
             )
     if len({row.subject for row in rows}) < MIN_PEOPLE:
         raise InputError(f"{name} has only one person. Add others who had the same stimulus.")
+
+
+def _settled(cohort: CohortWindows) -> Array:
+    """Mark the windows that do not owe their state to the start of the predictor's smoother."""
+    predictor, onsets = cohort.predictor, cohort.windows["onset"]
+    starts = np.array([row.start for row in cohort.rows])[cohort.windows["row"]]
+    unsettled = 0 if predictor.decoder.smoother is None else predictor.pipeline.window
+    return np.asarray(onsets - starts > unsettled - predictor.pipeline.hop / 2)
 
 
 def _in_step(cohort: CohortWindows, stimulus_onsets: Array) -> Array:

@@ -72,7 +72,7 @@ def _agreement(predictor: Predictor, result: Agreements, caveat: str) -> list[Se
             "Above, the share of people in the commonest state. A rare state stands out at a lower "
             "share than a usual one. Below, each person's states.",
             [_agreement_course(showing, predictor, caveat)],
-            ["From (s)", "To (s)", "State", "Highest share", "By chance", "Corrected p"],
+            ["From (s)", "To (s)", "State", "Highest share", "Its usual share", "Corrected p"],
             _episodes(showing, predictor),
         )
         for showing in result.showings
@@ -100,7 +100,7 @@ def _episodes(showing: StimulusAgreement, predictor: Predictor) -> list[list[str
             f"{run[-1] * pipeline.hop + pipeline.window:g}",
             predictor.classes[states[run[0]]],
             f"{agreement.share[run].max():.0%}",
-            f"{agreement.chance[run].mean():.0%}",
+            f"{np.nanmean(agreement.shares[:, states[run[0]]]):.0%}",
             p_value(agreement.corrected[run].min()),
         ]
         for run in runs
@@ -169,7 +169,8 @@ def _departure_rows(table: pd.DataFrame) -> list[list[str]]:
 def _change(predictor: Predictor, result: ChangeResults, caveat: str) -> list[Section]:
     effect = result.effect
     heading = "Change" if result.conditions else f"For each unit of {result.by}"
-    header = [f"{heading} (95% interval)", "Corrected p"]
+    tested = any(contrast.table["p"].notna().any() for contrast in result.contrasts)
+    header = [f"{heading} (95% interval)" if tested else heading, "Corrected p"]
     outputs = [
         [
             f"{row[0]}: {result.conditions[0]} → {contrast.name}" if result.conditions else row[0],

@@ -6,10 +6,12 @@ import pandas as pd
 import pytest
 
 import cortiscope
+from cortiscope.cohorts.agreement import find_agreement
 from cortiscope.cohorts.measuring import CohortWindows, read_roster
 from cortiscope.io.overwriting import COHORT, is_table
 from decoders.calibration import Centring
 from decoders.decoder import Decoder
+from decoders.smoothing import MarkovSmoother
 from features.errors import InputWarning
 from tests.helpers import eeg, raw_of, tone, write_events, write_manifest
 
@@ -67,6 +69,19 @@ def test_agreement_finds_the_scene_that_all_were_shown(cohort, film):
     assert table["people"].value_counts().to_dict() == {PEOPLE: 53, PEOPLE - 1: 4}
     assert "were more synchronous" in done.out
     assert "4 missing" in Path("page.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::features.errors.InputWarning")
+def test_the_start_of_a_smoother_is_no_agreement(trained, film):
+    plain = cortiscope.load(trained / "predictor.zip")
+    # The eyes are open at first, and this smoother then takes everyone's for closed.
+    transitions = np.tile([1 if name == "closed" else 1e-15 for name in plain.classes], (2, 1))
+    smoother = MarkovSmoother(transitions, plain.pipeline.hop, plain.pipeline.window)
+    predictor = replace(plain, decoder=replace(plain.decoder, smoother=smoother))
+
+    (showing,) = find_agreement(predictor, read_roster(film, [], {}, []), 0).showings
+
+    assert showing.agreement.overall_p > 0.5
 
 
 def test_departure_finds_the_planted_band_and_may_be_run_again(cohort, film):
