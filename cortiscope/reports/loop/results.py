@@ -86,7 +86,7 @@ def learning(
         _Curve(
             f"Time {'above' if settings.direction == 'up' else 'below'} the threshold", "%", shares
         ),
-        _Curve("Rewards", "a minute", rates),
+        _Curve("Rewards", "Per minute", rates),
     ]
     aim = "raise" if settings.direction == "up" else "lower"
     text = (
@@ -96,7 +96,9 @@ def learning(
         f"{_LEGEND_NOTE} {_delay(rule, course)}"
     )
     picture = _curves(panels, stages, name, caveat)
-    return RuleResult(finding, Section(f"Was there learning under {name}?", text, [picture]))
+    return RuleResult(
+        finding, Section(f'Was there learning under the rule "{name}"?', text, [picture])
+    )
 
 
 def bursts(
@@ -106,8 +108,8 @@ def bursts(
     threshold = factor * statistics.true_percentile(rhythm, course, 50)
     summaries = statistics.burst_summaries(course, threshold, stages)
     panels = [
-        _Curve("Rate", "a minute", [summary.rate for summary in summaries]),
-        _Curve("Duration", "s", [summary.duration for summary in summaries]),
+        _Curve("Rate", "Per minute", [summary.rate for summary in summaries]),
+        _Curve("Duration", "Seconds", [summary.duration for summary in summaries]),
         _Curve("Amplitude", unit, [summary.amplitude for summary in summaries]),
     ]
     envelope = np.abs(course.values)
@@ -137,7 +139,7 @@ def bursts(
 
 def phase_accuracy(rule: PhaseTrigger, course: AnalyticSignal, caveat: str) -> RuleResult:
     name, latency, target = rule.limiter.name, rule.settings.latency, rule.settings.phase or 0.0
-    title, ages = f"Which phase did {name} really hit?", np.array(rule.limiter.ages)
+    title, ages = f'Which phase did the rule "{name}" really hit?', np.array(rule.limiter.ages)
     hit = {f"{1000 * latency:g} ms after the marker": statistics.phases_hit(rule, course, latency)}
     if not len(planned := next(iter(hit.values()))):
         return RuleResult("", Section(title, _NO_TRIGGER))
@@ -159,7 +161,7 @@ def phase_accuracy(rule: PhaseTrigger, course: AnalyticSignal, caveat: str) -> R
     ]
     mean, sd, _ = list(errors.values())[-1]
     finding = (
-        f"The rule {name} aimed at {target % 360:g}° and hit {round(target + mean) % 360}° "
+        f'The rule "{name}" aimed at {target % 360:g}° and hit {round(target + mean) % 360}° '
         f"(SD {sd:.0f}°)."
     )
     header = ("Stimulus", "Triggers", "Mean error", "Circular SD", "Within 45° (chance: 25%)")
@@ -169,7 +171,7 @@ def phase_accuracy(rule: PhaseTrigger, course: AnalyticSignal, caveat: str) -> R
 
 def envelope_accuracy(rule: LevelMonitor, rhythm: Rhythm, course: AnalyticSignal) -> RuleResult:
     name, settings = rule.limiter.name, rule.settings
-    title = f"Was the envelope really past the threshold when {name} fired?"
+    title = f'Was the envelope really past the threshold when the rule "{name}" fired?'
     if not len(correct := statistics.threshold_truly_passed(rule, rhythm, course)):
         return RuleResult("", Section(title, _NO_TRIGGER))
     level = f"percentile {settings.percentile:g}" if settings.percentile else "threshold"
@@ -231,10 +233,10 @@ def regimen_choices(name: str, rule: RegimenSelector) -> RuleResult:
         "refractory time, the rate cap, lateness, or another event at the same moment."
     )
     return RuleResult(
-        f"The rule {name} chose {settings.pathological} {counted(suppressed, 'time')} and "
+        f'The rule "{name}" chose {settings.pathological} {counted(suppressed, "time")} and '
         f"{settings.physiological} {counted(enhanced, 'time')}.",
         Section(
-            f"Which regimen did {name} choose, and where?",
+            f'Which regimen did the rule "{name}" choose, and where?',
             text if rows else "The rule found no ripple.",
             header=("Channel", "Events", "Probability", *columns.values()),
             rows=rows,
@@ -243,7 +245,7 @@ def regimen_choices(name: str, rule: RegimenSelector) -> RuleResult:
 
 
 def marked_oscillations(name: str, rule: PeakTrigger) -> RuleResult:
-    finding = f"The rule {name} marked {rule.fired.sum():,} of "
+    finding = f'The rule "{name}" marked {rule.fired.sum():,} of '
     finding += counted(int(rule.found.sum()), "oscillation")
     text = (
         "An oscillation gives no marker if the rule is silent when it becomes known, if an "
@@ -256,7 +258,8 @@ def marked_oscillations(name: str, rule: PeakTrigger) -> RuleResult:
         (channel, f"{found:,}", f"{fired:,}")
         for channel, found, fired in zip(rule.names, rule.found, rule.fired, strict=True)
     ]
-    title, header = f"Which oscillations did {name} mark?", ("Channel", "Events", "Markers")
+    title = f'Which oscillations did the rule "{name}" mark?'
+    header = ("Channel", "Events", "Markers")
     return RuleResult(f"{finding}.", Section(title, text, header=header, rows=rows))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cortiscope.io.colours import COLOURS
-from cortiscope.io.wording import counted, number, score
+from cortiscope.io.wording import counted, joined, number, score
 from cortiscope.reports.parts.cortex import cortex_figure, source_map
 from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, shorten
 from cortiscope.reports.parts.page import Fact, Section, configuration, render, without_folder
@@ -60,7 +60,8 @@ def power_report(
         [METHODS[peak.Index[0]], *_peak_cells(peak), number(peak.moment), f"{peak.latency:z.3f}"]
         for peak in pd.concat(tables).itertuples()
     ]
-    header = ["Method", "Peak", "Side", "x, y, z", "Power", "Largest moment (nAm)", "At (s)"]
+    header = ["Method", "Peak", "Side", "x, y, z (mm)", "Relative power"]
+    header += ["Largest moment (nAm)", "At (s)"]
     map_text = f"Each map is scaled to its own strongest source. {_COORDINATES_NOTE}"
     if "lcmv" in estimates:
         map_text += " LCMV loses sources that are correlated with each other."
@@ -88,8 +89,9 @@ def power_report(
     badges = [f"Condition: {sensor_data.condition}"] if sensor_data.condition else []
     if sensor_data.kind == "evoked":
         badges.append(f"Average of {counted(sensor_data.averaged, 'trial')}")
+    methods = joined(METHODS[name] for name in estimates)
     facts = {
-        Fact.METHOD: f"The power at each place in the head is estimated by {METHODS[method]}.",
+        Fact.METHOD: f"The power at each place in the head is estimated by {methods}.",
         Fact.VALIDATION: _NO_TEST_NOTE,
     }
     notes = [*_sphere_caveat([head]), *without_folder(notes, sensor_data.name)]
@@ -175,7 +177,7 @@ def group_report(
             f"and has {MIN_EXCESS:g} times the power that the subject's background gives there. "
             f"{_COORDINATES_NOTE} The head is the first subject's.",
             [source_map(space, relative, "The group", "Relative power", peaks)],
-            ["Peak", "Side", "x, y, z", "Power", "Subjects"],
+            ["Peak", "Side", "x, y, z (mm)", "Relative power", "Subjects"],
             [
                 [*_peak_cells(peak), f"{peak.subjects} of {len(names)}"]
                 for peak in table.itertuples()

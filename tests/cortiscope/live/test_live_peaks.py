@@ -101,7 +101,7 @@ def test_a_rule_keeps_its_limits_and_skips_an_event_with_an_artefact(tmp_path):
     loop, markers = played(tmp_path / "p.yaml", text.replace("0.7", "0.5"), x)
 
     assert [marker.onset for marker in markers] == pytest.approx([11.5, 21.5], abs=0.5)
-    assert "The rule r marked 2 of 4 oscillations, a median of" in loop_report(loop, [])
+    assert "The rule &#34;r&#34; marked 2 of 4 oscillations, a median of" in loop_report(loop, [])
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_the_report_finds_bursts_that_come_more_often_but_stay_alike(session, rn
     assert statistics.measured_delay(rule, course, 0)[0] == pytest.approx(0.3, abs=0.03)
     assert statistics.threshold_truly_passed(rule, rule.measure, course).mean() > 0.9
     assert "the envelope of alpha rose" in page
-    assert "Which phase did aim really hit?" in page
+    assert "Which phase did the rule &#34;aim&#34; really hit?" in page
     assert "<b>" not in page
     assert "A &lt;note&gt;" in page
 
