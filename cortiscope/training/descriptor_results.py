@@ -85,6 +85,7 @@ class DescriptorComparison:
     confounds: Confounds
     tests: DescriptorTests | None
     """None if there are too few subjects."""
+    scalp: bool = False
 
     @property
     def states(self) -> list[str]:

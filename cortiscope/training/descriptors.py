@@ -59,7 +59,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cortiscope.io.layouts import sensors_of
 from cortiscope.io.wording import listed, subject_noun
+from cortiscope.sources.decoding import inputs_of
 from cortiscope.studies.covariates import MANIFEST, readings_of
 from cortiscope.studies.data import Data
 from cortiscope.studies.study import STATE, Study
@@ -161,6 +163,7 @@ def compare_descriptors(
         simulated=cohort.simulated,
         confounds=confounds,
         tests=_tests(measures, design, confounds, task.config.seed),
+        scalp=sensors_of(inputs_of(study, task.pipeline), channels).scalp,
     )
 
 

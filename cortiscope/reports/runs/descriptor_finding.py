@@ -6,8 +6,9 @@ import pandas as pd
 
 from cortiscope.io.wording import counted, joined, listed, number, p_phrase
 from cortiscope.training.descriptor_results import LABEL, DescriptorComparison
+from decoders.explain.flags import NEAR_MUSCLE_HZ
 from decoders.statistics.permutation import PERMUTATIONS
-from features.oscillations.descriptors import OVERALL
+from features.oscillations.descriptors import OVERALL, STATISTICS
 from features.statistics import ALPHA
 
 _MAX_QUOTED = 2
@@ -34,7 +35,7 @@ def difference_sentences(comparison: DescriptorComparison, whose: str = "") -> l
     else:
         # A band's peak is often also the spectrum's, and then only the band's is quoted.
         found = found[~found.duplicated(["state", "label", "difference"], keep="last")]
-        quoted = [_difference(row) for _, row in found.head(_MAX_QUOTED).iterrows()]
+        quoted = [_difference(row, comparison) for _, row in found.head(_MAX_QUOTED).iterrows()]
         verb = "differs" if count == 1 else "differ"
         sentences = [f"{count} of {measures} {verb} after correction: {'; '.join(quoted)}."]
         if others := [
@@ -50,11 +51,35 @@ def difference_sentences(comparison: DescriptorComparison, whose: str = "") -> l
             else f"No difference is shown to depend on {moderator.name}."
         )
     if len(tests.differing):
-        sentences += [*band_edge_caveats(comparison), *confound_caveats(comparison)]
+        sentences += caveats(comparison)
     return sentences
 
 
-def band_edge_caveats(comparison: DescriptorComparison) -> list[str]:
+def caveats(comparison: DescriptorComparison) -> list[str]:
+    """Return what else than the brain may make the measures differ."""
+    return [
+        *_band_edge_caveats(comparison),
+        *_muscle_caveats(comparison),
+        *_confound_caveats(comparison),
+    ]
+
+
+def _muscle_caveats(comparison: DescriptorComparison) -> list[str]:
+    if not (comparison.scalp and comparison.tests and (reading := comparison.measures.reading)):
+        return []
+    differing = [f" {name} " for name in comparison.tests.differing["descriptor"]]
+    fast = [
+        band
+        for band, (low, high) in reading.bands.items()
+        if band != OVERALL and (low + high) / 2 > NEAR_MUSCLE_HZ
+        if any(f" {band} " in name for name in differing)
+    ]
+    if not fast:
+        return []
+    return [f"On the scalp, a difference in {joined(fast, 'or')} may come from muscle."]
+
+
+def _band_edge_caveats(comparison: DescriptorComparison) -> list[str]:
     """A rhythm that shifts across the edge of two bands seems to change the power of both."""
     if not (comparison.tests and (reading := comparison.measures.reading)):
         return []
@@ -72,12 +97,12 @@ def band_edge_caveats(comparison: DescriptorComparison) -> list[str]:
     return []
 
 
-def confound_caveats(comparison: DescriptorComparison) -> list[str]:
+def _confound_caveats(comparison: DescriptorComparison) -> list[str]:
     confounds, sentences = comparison.confounds, []
     if confounds.inseparable:
         sentences.append(
-            f"Any such difference may be one of {joined(confounds.inseparable, 'or')}, which no "
-            "adjustment can tell from the label here."
+            f"Any such difference may be due to the {joined(confounds.inseparable, 'or')}, which "
+            "no adjustment can tell from the label here."
         )
     if confounds.adjustable:
         sentences.append(
@@ -122,12 +147,27 @@ def how_tested(comparison: DescriptorComparison) -> str:
     )
 
 
-def _difference(row: pd.Series) -> str:
+def _spelt_out(row: pd.Series, comparison: DescriptorComparison) -> str:
+    """Write `gamma duration` as `the duration of gamma oscillations (30 to 45 Hz)`."""
+    band, _, statistic = row["descriptor"].partition(" ")
+    oscillations = comparison.measures.oscillations
+    if not (oscillations and band in oscillations.describer.bands and statistic in STATISTICS):
+        return measure_name(row)
+    low, high = oscillations.describer.bands[band]
+    what = statistic.removesuffix(" spread").replace("cycles", "length")
+    spread = "spread in the " if statistic.endswith(" spread") else ""
+    state = f" in {row['state']}" if row["state"] else ""
+    kind = "all" if band == OVERALL else band
+    return f"the {spread}{what} of {kind} oscillations ({low:.3g} to {high:.3g} Hz){state}"
+
+
+def _difference(row: pd.Series, comparison: DescriptorComparison) -> str:
     unit, size = row["unit"], row["difference"]
     step = "percentage points" if unit == "%" else unit.partition(" re ")[0]
     means = [row[f"mean_{row[side]}"] for side in ("label", "reference")]
     return (
-        f"{measure_name(row)} is {number(abs(size), step)} {'higher' if size > 0 else 'lower'} in "
-        f"{row['label']} than in {row['reference']} (mean {number(means[0])} against "
-        f"{number(means[1], unit)}, corrected {p_phrase(row['p_corrected'])})"
+        f"{_spelt_out(row, comparison)} is {number(abs(size), step)} "
+        f"{'higher' if size > 0 else 'lower'} in {row['label']} than in {row['reference']} (mean "
+        f"{number(means[0])} against {number(means[1], unit)}, corrected "
+        f"{p_phrase(row['p_corrected'])})"
     )

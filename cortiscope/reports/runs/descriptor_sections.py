@@ -9,8 +9,7 @@ from cortiscope.reports.parts.page import Section, figure_caveat
 from cortiscope.reports.runs import descriptor_figures as figures
 from cortiscope.reports.runs.descriptor_finding import (
     adjust_setting,
-    band_edge_caveats,
-    confound_caveats,
+    caveats,
     how_tested,
     measure_name,
 )
@@ -114,10 +113,9 @@ def _tests(comparison: DescriptorComparison, tests: DescriptorTests, caveat: str
         few = f" With groups this small, no p can be under {tests.least_p:.2g}."
     sentences = [
         f"{len(tests.differing) or 'None'} of {counted(len(tests.differences), 'test')} "
-        f"{'is' if len(tests.differing) == 1 else 'are'} significant after correction for "
+        f"{'are' if len(tests.differing) > 1 else 'is'} significant after correction for "
         "multiple comparisons.",
-        *band_edge_caveats(comparison),
-        *confound_caveats(comparison),
+        *caveats(comparison),
     ]
     if doubtful := comparison.confounds.not_excluded:
         sentences.append(

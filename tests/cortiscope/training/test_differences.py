@@ -12,8 +12,9 @@ import pytest
 from scipy import signal, stats
 
 from cortiscope.cli.main import main
-from cortiscope.reports.runs.descriptor_finding import band_edge_caveats
+from cortiscope.reports.runs.descriptor_finding import caveats
 from cortiscope.training import subject_signal
+from cortiscope.training.descriptor_results import Confounds
 from tests.helpers import metrics_of
 
 SFREQ, SECONDS, MICE = 250, 50, 16
@@ -163,6 +164,24 @@ def test_power_that_a_shifted_peak_carries_over_a_bands_edge_is_named(theta, war
     comparison = SimpleNamespace(
         tests=SimpleNamespace(differing=differing),
         measures=SimpleNamespace(reading=SimpleNamespace(bands={"theta": theta})),
+        confounds=Confounds([], [], []),
+        scalp=True,
     )
 
-    assert ("edge of 8 Hz" in "".join(band_edge_caveats(comparison))) == warns
+    assert ("edge of 8 Hz" in "".join(caveats(comparison))) == warns
+
+
+@pytest.mark.parametrize(
+    ("measure", "scalp", "warns"),
+    [("gamma power", True, True), ("gamma power", False, False), ("theta power", True, False)],
+)
+def test_a_fast_difference_on_the_scalp_may_be_muscle(measure, scalp, warns):
+    bands = {"theta": [4, 8], "gamma": [30, 45]}
+    comparison = SimpleNamespace(
+        tests=SimpleNamespace(differing=pd.DataFrame({"descriptor": [f"relative {measure}"]})),
+        measures=SimpleNamespace(reading=SimpleNamespace(bands=bands)),
+        confounds=Confounds([], [], []),
+        scalp=scalp,
+    )
+
+    assert ("may come from muscle" in "".join(caveats(comparison))) == warns
