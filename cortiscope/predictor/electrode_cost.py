@@ -13,7 +13,7 @@ _DESCRIPTIONS = {
     TYPICAL: "without a typical electrode ({})",
     WORST: "without the one that matters most ({})",
     TWO: "without the two that matter most ({})",
-    PAIRS: "from the double banana",
+    PAIRS: "from the double banana montage",
 }
 
 

@@ -297,7 +297,7 @@ def _limits_by_event(card: Card) -> str:
 
 def describe_confounds(predictor: Predictor) -> str:
     check = predictor.card.confound_check
-    advice = " Its answers for a new recording may be wrong." if check.taints else ""
+    advice = " Answers for a new recording may be wrong." if check.taints else ""
     link = f"{joined(predictor.targets, most=4)} also went with"
     if predictor.classes:
         classes = " and ".join(predictor.classes) if len(predictor.classes) == 2 else "the classes"

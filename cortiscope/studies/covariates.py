@@ -21,6 +21,7 @@ FILE_COVARIATES = (
 _NUMBER = re.compile(r"([^\d-]*)(-?\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)(\D*)")
 _DATES = ("ISO8601", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "mixed")
 _MAX_CATEGORIES = 300
+_PHRASES = {"mains": "mains hum", "order": "order of recording", "length": "length of recording"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,11 @@ class Covariate:
     """Values whose SD is no more than this are taken to be equal."""
     note: str = ""
     """How it was measured, if its name does not say."""
+
+    @property
+    def phrase(self) -> str:
+        """Its name within a sentence."""
+        return _PHRASES.get(self.name, self.name) if self.source == FILES else self.name
 
     def design(self, values: Array) -> Array:
         """Return (units, columns): a column for each category, or the ranks of amounts."""

@@ -87,7 +87,7 @@ def _mains(rows: Sequence[Row], table: pd.DataFrame, channels: Sequence[str]) ->
     return [
         replace(
             _amount("mains", mains_levels(*powers[:, place].T), "{:z.0f} dB".format, 1.0),
-            note=f"the hum at {hz} Hz, before the notch",
+            note=f"at {hz} Hz, before the notch",
         )
         for place, hz in enumerate(MAINS_HZ)
     ]

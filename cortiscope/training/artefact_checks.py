@@ -26,7 +26,7 @@ class Check(NamedTuple):
     """A clause that says why it was not made, or how far it went."""
 
 
-NO_RULE = Check(NOT_MADE, "this kind of model has no such check")
+NO_RULE = Check(NOT_MADE, "cortiscope has none for this kind of model")
 FAR_FROM_EYES = Check(NOT_MADE, "none of its channels is known to lie beside the eyes")
 NOT_ON_SCALP = Check(NOT_MADE, "its channels are not known to lie on the scalp")
 _AT_CHANCE = Check(NOT_MADE, "its score was not clear of chance")

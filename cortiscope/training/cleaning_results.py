@@ -7,7 +7,7 @@ A run with `clean` cross-validates once more without it, unless `refit=false`. I
 `cleaning.outcome` says how much of the score's lead over chance is left after cleaning:
 
 - `survived`: Three quarters or more.
-- `weakened`: Over a third, and the score is still clear of chance.
+- `weakened`: Over a third, and the score may still be above chance.
 - `lost`: Less than that.
 - `no score`: Neither score is clear of chance.
 

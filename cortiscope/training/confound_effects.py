@@ -10,7 +10,8 @@ label once the covariate is known. The verdict is one of these:
 - `inseparable`: Some class shares no level with another. This study cannot answer the question.
 - `explains the score`: The outputs follow the covariate, and nothing is shown beyond it.
 - `partly explains the score`: They follow both, and the score falls at equal levels.
-- `undecided`: Too few people share a level, or neither test is significant.
+- `undecided`: Too few people share a level, or neither test is significant. Classes that share no
+  level are undecided too if whole levels can be held out, or if only the files' lengths differ.
 - `harmless`: The outputs follow the label at equal levels, and the score holds or they do not
   follow the covariate.
 

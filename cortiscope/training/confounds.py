@@ -152,14 +152,14 @@ def search_confounds(
             "dates, or values that repeat, in more than one class."
         )
     told = cohort.examples.classes[0] if cohort.examples.continuous else "label"
-    for name, test in tests.items():
+    for test in tests.values():
         if test.flagged:
-            p = test.corrected_p
+            p, phrase = test.corrected_p, test.covariate.phrase
             evidence = f"corrected p = {p:.2g}" if p <= ALPHA else "by design"
             warn(
-                f"Confound: in {Path(study.name).name}, the {told} is associated with the {name} "
-                f"(association {test.association:.2f}, {evidence}), so a model may learn the "
-                f"{name} instead.",
+                f"Confound: in {Path(study.name).name}, the {told} is associated with the "
+                f"{phrase} (association {test.association:.2f}, {evidence}), so a model may learn "
+                "that instead.",
                 gravity="grave",
             )
     several = not has_one_label(cohort.examples.metadata.subject, cohort.examples.labels).all()

@@ -81,6 +81,8 @@ class Explanations:
     cohort: Cohort
     layout: ChannelLayout
     sensors: Sensors
+    positive: str | None = None
+    """The class to be found."""
 
     @property
     def flags(self) -> list[str]:
@@ -152,6 +154,7 @@ def explain(
     study: Study,
     config: TrainConfig,
     *,
+    positive: str | None,
     above_chance: bool,
     may_be_above_chance: bool,
 ) -> Explanations:
@@ -198,6 +201,7 @@ def explain(
         cohort=cohort,
         layout=layout_of(channels, pipeline.inputs),
         sensors=sensors,
+        positive=positive,
     )
 
 

@@ -209,6 +209,7 @@ def _finish(task: Task, fits: _Fits, validation: Validation) -> RunResult:
             task.pipeline,
             task.study,
             task.config,
+            positive=scored.positive if isinstance(scored, ClassResult) else None,
             above_chance=scored.verdict.above_chance,
             may_be_above_chance=scored.may_be_above_chance,
         )

@@ -157,9 +157,9 @@ def _shuffle_section(view: BranchView, above_chance: bool) -> Section:
     reached = listed(score(shuffle.score) for shuffle in shuffled)
     text = (
         f"{counted(len(shuffled), 'further network')} learnt from shuffled labels "
-        f"(held-out {view.score_name}, on one fold each: {reached}). Their leading branches "
-        f"resemble this network's at {np.mean(of_shuffles):.2f}, where those of the folds with "
-        f"true labels do at {np.mean(of_folds):.2f}. {verdict}"
+        f"(held-out {view.score_name}, on one fold each: {reached}). The similarity to this "
+        f"network's leading branches is {np.mean(of_shuffles):.2f} with shuffled labels, and "
+        f"{np.mean(of_folds):.2f} in the folds with true labels, where 1 is identical. {verdict}"
     )
     picture = _beside_shuffles(view, [of_folds, of_shuffles])
     return Section("Do the patterns depend on the labels?", text, [picture])

@@ -17,7 +17,7 @@ from decoders.explain.cleaning import Removed
 
 _OPENINGS = {
     SURVIVED: "The score survived the removal of {}",
-    WEAKENED: "The score survived the removal of {} only in part",
+    WEAKENED: "A part of the score was lost with the removal of {}",
     LOST: "The score did not survive the removal of {}",
     NO_SCORE: "The score is not clear of chance, with or without the removal of {}",
 }

@@ -83,13 +83,15 @@ def confound_sentences(result: LabelResult, groups_differ: bool) -> list[str]:
         return []
     effects = result.confound_effects
     rest = [name for name, effect in effects.items() if effect.verdict != INSEPARABLE]
-    sentences = [_conclusion(result, name) for name in rest[:_MAX_IN_FINDING]]
+    tests = result.covariates.tests
+    sentences = [_conclusion(result, tests[name]) for name in rest[:_MAX_IN_FINDING]]
     if rest:
         also = "also " if len(rest) < len(effects) else ""
         names = _joined(result, rest)
         sentences.insert(0, f"Beware: the {_told(result)} is {also}confounded with the {names}.")
     if (doubtful := _doubtful(result.covariates)) and (groups_differ or result.may_be_above_chance):
-        sentences.append(f"A confound with the {joined(doubtful, 'or', 6)} is not excluded.")
+        names = joined((test.covariate.phrase for test in doubtful.values()), "or", 6)
+        sentences.append(f"A confound with the {names} is not excluded.")
     return sentences
 
 
@@ -120,7 +122,7 @@ def _doubtful(search: CovariateSearch) -> dict[str, CovariateTest]:
 
 
 def _imbalance_section(result: LabelResult, test: CovariateTest) -> Section:
-    name, table = test.covariate.name, label_by_covariate(test, result.cohort)
+    name, table = test.covariate.phrase, label_by_covariate(test, result.cohort)
     rows = [[str(level), *map(str, counts)] for level, *counts in table.itertuples()]
     text = (
         "The table counts subjects. So uneven a split may be chance, and a model can still learn "
@@ -176,14 +178,15 @@ def _search_section(result: LabelResult, search: CovariateSearch) -> Section:
 
 
 def _effect_section(result: LabelResult, test: CovariateTest, config: str) -> Section:
-    name, told = test.covariate.name, _told(result)
+    name, phrase, told = test.covariate.name, test.covariate.phrase, _told(result)
     effect = result.confound_effects[name]
-    sentences = [_conclusion(result, name)]
+    sentences = [_conclusion(result, test)]
     for p, what, known, kind in (
-        (effect.partial_p, name, told, "partial"),
-        (effect.full_p, told, name, "full"),
+        (effect.partial_p, phrase, told, "partial"),
+        (effect.full_p, told, phrase, "full"),
     ):
-        if not math.isnan(p):
+        # Where the label all but fixes the covariate, a large p would reassure with no cause.
+        if p <= ALPHA or not (math.isnan(p) or math.isnan(effect.score_within)):
             depends = "depends" if p <= ALPHA else "is not shown to depend"
             sentences.append(
                 f"Given the {known}, the output {depends} on the {what} ({kind} confounder "
@@ -193,7 +196,9 @@ def _effect_section(result: LabelResult, test: CovariateTest, config: str) -> Se
     rows = [[str(level), *map(str, counts)] for level, *counts in table.itertuples()]
     sentences.append("The table counts subjects.")
     if test.covariate.kind == "order":
-        sentences.append("Its rows are how far through a subject's recordings a label came.")
+        sentences.append(
+            "In its first column, 0% is the start of a subject's time, and 100% the end."
+        )
     if len(rows) > _MAX_LEVELS:
         sentences.append(f"All its {len(rows)} levels are in metrics.json.")
     commands = dict(_commands(result, name, yaml.safe_load(config)))
@@ -204,19 +209,28 @@ def _effect_section(result: LabelResult, test: CovariateTest, config: str) -> Se
     else:
         sentences.append(_remedy(test, told))
     return Section(
-        f"Does the score rest on the {name}?",
+        f"Does the score rest on the {phrase}?",
         " ".join(sentences),
-        header=[capitalised(name), *table.columns],
+        header=[capitalised(phrase), *table.columns],
         rows=rows[:_MAX_LEVELS],
         code="\n".join(commands.values()),
+        folded=effect.verdict == HARMLESS,
         leading=True,
     )
 
 
-def _conclusion(result: LabelResult, name: str) -> str:
-    effect, key = result.confound_effects[name], result.headline.score
-    within = "no level of that covariate allows a comparison"
-    if not math.isnan(effect.score_within):
+def _conclusion(result: LabelResult, test: CovariateTest) -> str:
+    name, key = test.covariate.phrase, result.headline.score
+    effect = result.confound_effects[test.covariate.name]
+    if math.isnan(effect.score_within):
+        within = "the classes do not overlap in it"
+        if result.cohort.examples.continuous:
+            within = f"it all but fixes the {_told(result)}"
+        if effect.hold_out:
+            within += f", so only a run that holds out each {name} whole can tell"
+        elif (test.covariate.source, test.covariate.name) == (FILES, "length"):
+            within += ", though a model sees only windows of one length"
+    else:
         within = (
             f"with that covariate held equal, the {score_name(key, result.scored_by)} is "
             f"{score(effect.score_within)}, against {score(effect.score)} in all"
@@ -247,7 +261,10 @@ def _commands(result: LabelResult, name: str, config: dict[str, Any]) -> Iterato
         settings = [f"split.group={_quoted(effect.hold_out)}", *fitting]
         if split.get("set_aside"):
             settings.append(f"data.subjects={_list(list(result.subject_windows))}")
-        yield "to hold its levels out whole", f"{start} {held_out} {_words(settings)}"
+        yield (
+            f"to hold out each {_phrase(result, name)} whole",
+            f"{start} {held_out} {_words(settings)}",
+        )
     if not effect.matched or result.cohort.simulated:
         return
     people, names = f"{len(effect.matched)} subjects who are matched on it", _list(effect.matched)
@@ -276,7 +293,7 @@ def _remedy(test: CovariateTest, told: str) -> str:
         )
     if name == "length":
         return "Cut the recordings to one length, with the manifest's columns start and stop."
-    return f"No split of this study can remove it: add recordings in which the {name} is matched."
+    return "No split of this study can remove it: add recordings that are matched on it."
 
 
 def _told(result: LabelResult) -> str:
@@ -289,7 +306,11 @@ def _joined(result: LabelResult, names: Sequence[str]) -> str:
 
 def _described(result: LabelResult, name: str) -> str:
     note = result.covariates and result.covariates.tests[name].covariate.note
-    return f"{name} ({note})" if note else name
+    return _phrase(result, name) + (f" ({note})" if note else "")
+
+
+def _phrase(result: LabelResult, name: str) -> str:
+    return result.covariates.tests[name].covariate.phrase if result.covariates else name
 
 
 def _quoted(name: str) -> str:

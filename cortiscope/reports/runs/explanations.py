@@ -42,7 +42,9 @@ from decoders.explain.flags import EYE_HZ, NEAR_MUSCLE_HZ
 from decoders.explain.occlusion import FLAGGED_SHARE
 from decoders.statistics.scores import headline
 
-_NOT_CHECKED = "Not checked, as the rules for this model know only scalp channels."
+_ARTEFACTS = "Brain or artefact"
+"""How the titles of the sections with the flags begin."""
+NOT_CHECKED = "Not checked, as the rules for this model know only scalp channels."
 _NOT_REMOVED = "Artefacts are not removed from the signal, so the model may use them."
 _EXCLUDED = {
     "eyes": f"the eyes (it reads nothing up to {EYE_HZ:g} Hz)",
@@ -90,7 +92,7 @@ def artefact_answer(explanations: Explanations) -> str:
             [*opening, "Some of those artefacts' power can still reach the remaining band."]
         )
     if not any(names):
-        return " ".join([*opening, _NOT_CHECKED] if cleaned else [_NOT_CHECKED, _NOT_REMOVED])
+        return " ".join([*opening, NOT_CHECKED] if cleaned else [NOT_CHECKED, _NOT_REMOVED])
     answers = [*names]
     if len(members) > 1:
         none = (
@@ -149,7 +151,8 @@ def _ensemble_sections(explanations: Explanations, caveat: str) -> list[Section]
             name += f" ({member.sampling.sfreq:g} Hz)"
         for part in _member_sections(explanations, number, caveat):
             if member.name and place:
-                part = replace(part, leading=False, folded=not part.leading)
+                leading = part.leading and bool(member.flags)
+                part = replace(part, leading=leading, folded=not part.leading)
             pictures = [picture.about(_name(member, number)) for picture in part.pictures]
             sections.append(replace(part, title=f"{name}: {part.title}", pictures=pictures))
     return sections
@@ -172,15 +175,18 @@ def _member_sections(explanations: Explanations, number: int, caveat: str) -> li
         if dipoles := explanations.dipoles.get(number):
             sections.insert(1, dipole_section(dipoles, branches, caveat))
     if member.features:
-        sections += feature_sections(
-            member.features, layout, examples.classes, member.may_beat_chance, caveat
-        )
+        sections += feature_sections(member.features, explanations, member.may_beat_chance, caveat)
     if member.covariances:
         sections += covariance_sections(
             member.covariances, explanations, member.may_beat_chance, caveat
         )
     if member.occlusion:
         sections += _occlusion_sections(member, layout, headline(examples.labels), caveat)
+    if member.flags:  # The reasons for a flag belong beside the maps, at the top of the page.
+        sections = [
+            replace(section, leading=True) if section.title.startswith(_ARTEFACTS) else section
+            for section in sections
+        ]
     return sections + [basis_section(basis, caveat) for basis in member.bases]
 
 
@@ -193,7 +199,7 @@ def _answer(member: MemberExplanation, channels: Sequence[str], excluded: Sequen
     reasons: dict[str, str] = {}
     if member.occlusion:
         for kind, part in member.occlusion.artefacts.items():
-            reason = f"it takes {part.share:.0%} of its output from where that would show"
+            reason = f"the channels and bands exposed to it carry {part.share:.0%} of the output"
             reasons[kind] = reason if part.relied_on else ""
     if features := member.features:
         for artefact in features.artefacts:
@@ -261,9 +267,8 @@ def _remedy_section(cleaning: Sequence[str], leaving_out: Sequence[str]) -> Sect
         for out, settings in (("cleaned", cleaning), (RETEST_FOLDER, leaving_out))
         if settings
     ]
-    return Section(
-        "Does the score depend on the flagged artefacts?", text, code="\n".join(commands)
-    )
+    title = "Does the score depend on the flagged artefacts?"
+    return Section(title, text, code="\n".join(commands), leading=True)
 
 
 def _occlusion_sections(
@@ -308,7 +313,7 @@ def _occlusion_sections(
         ]
         for kind, part in occlusion.artefacts.items()
     ]
-    return [*sections, Section("By occlusion: brain or artefact?", text, header=header, rows=rows)]
+    return [*sections, Section(f"{_ARTEFACTS}, by occlusion?", text, header=header, rows=rows)]
 
 
 @as_picture("The share of the model's output that each channel and each band carries", "occlusion")

@@ -25,6 +25,7 @@ from cortiscope.reports.parts.figure_tables import name_panel, tabulate
 from cortiscope.reports.parts.heat_map import heat_map_sections, join_timelines
 from cortiscope.reports.parts.maps import LAYOUT_CAPTIONS, draw_map
 from cortiscope.reports.parts.page import Section
+from cortiscope.training.explanations import Explanations
 from cortiscope.training.label_results import LabelResult
 from decoders.explain.features import FeatureExplanation
 from decoders.explain.flags import EYE_HZ, MUSCLE_HZ, NEAR_MUSCLE_HZ
@@ -45,17 +46,17 @@ _MAX_TILES = 200
 
 
 def feature_sections(
-    features: FeatureExplanation,
-    layout: ChannelLayout,
-    classes: Sequence[str],
-    may_beat_chance: bool,
-    caveat: str,
+    features: FeatureExplanation, explanations: Explanations, may_beat_chance: bool, caveat: str
 ) -> list[Section]:
     """Nothing is flagged unless the model `may_beat_chance`."""
+    layout, classes = explanations.layout, explanations.cohort.examples.classes
+    # Of two classes, maps show the second in red, and that should be the one to be found.
+    step = -1 if len(classes) == 2 and explanations.positive == classes[0] else 1
+    mapped, mapped_classes = replace(features, patterns=features.patterns[::step]), classes[::step]
     by_extractor = np.split(np.arange(len(features.edges)), np.cumsum(features.counts)[:-1])
     maps = [
         _pattern_maps(
-            features.patterns[..., bands], features.edges[bands], layout.names, classes, caveat
+            mapped.patterns[..., bands], mapped.edges[bands], layout.names, mapped_classes, caveat
         )
         for bands in by_extractor
     ]
@@ -71,7 +72,7 @@ def feature_sections(
     limit = features.max_frequency
     without = {band_label(name, limit): auc for name, auc in features.auc_without.items()}
     return [
-        *_overview(features, layout, classes, caveat),
+        *_overview(mapped, layout, mapped_classes, caveat),
         *_artefact_sections(features, layout.names, may_beat_chance),
         Section(
             "Which features matter?",

@@ -21,7 +21,7 @@ from cortiscope.reports.runs.cleaning_sections import survival_sentences
 from cortiscope.reports.runs.confound_sections import confound_opening, confound_sentences
 from cortiscope.reports.runs.descriptor_finding import difference_sentences
 from cortiscope.reports.runs.episode_sections import episode_sentences
-from cortiscope.reports.runs.explanations import artefact_answer
+from cortiscope.reports.runs.explanations import NOT_CHECKED, artefact_answer
 from cortiscope.reports.runs.label_finding import label_finding
 from cortiscope.reports.runs.sleep_sections import sleep_sentences
 from cortiscope.reports.runs.unfamiliar_section import unfamiliar_sentences
@@ -97,7 +97,9 @@ def run_facts(run: RunResult) -> Facts:
         answer = artefact_answer(run.explanations)
         if scored.confounds:  # A rule that finds no artefact must not seem to clear the run.
             answer = answer.replace("Not flagged for", "No sign of")
-        answers += [answer, run.predictor.card.artefact_checks.gaps]
+        answers.append(answer)
+        if NOT_CHECKED not in answer:
+            answers.append(run.predictor.card.artefact_checks.gaps)
     if answers:  # Or else the predictor's card speaks for it.
         facts[Fact.ARTEFACTS] = " ".join(answers)
     return facts
@@ -162,11 +164,11 @@ def _people(scored: TaskResult) -> str:
 
 def _state_finding(result: StateResult, novelty: Novelty | None) -> str:
     stability = result.model.values["stability"]
-    scores = ""
+    baseline_stability, scores = score(result.baseline.values["stability"]), ""
     if not math.isnan(stability) and result.cross_validated:
         scores = (
             f" In held-out {HELD_OUT[result.split.by]} their stability is {stability:z.2f} "
-            "(kappa; chance is 0)."
+            f"(kappa; chance is 0, and k-means on band power reached {baseline_stability})."
         )
     elif not math.isnan(stability):
         scores = (

@@ -105,6 +105,8 @@ def _verdict_section(run: RunResult, people: PersonResults, caveat: str) -> Sect
         for label, name in enumerate(people.names)
         if f"{RATES[0]} {label}" in people.scores
     ]
+    if len(rows) == len(people.names) == 2:  # The other row has the same rates, swapped.
+        rows = [rows[shown_class(people.names, people.positive)]]
     header = ["Among those with a verdict", "Sensitivity", "Specificity"]
     drawn = people.fitted or (rule.limits and judged)
     return Section(title, text, [_verdicts(people, noun, caveat)] if drawn else [], header, rows)
@@ -112,7 +114,7 @@ def _verdict_section(run: RunResult, people: PersonResults, caveat: str) -> Sect
 
 @as_picture("Reliability curves: how often each probability came true", "reliability")
 def _reliability(result: ClassResult, scores: ProbabilityScores, caveat: str) -> Figure:
-    picture, names = figure(4.1, caveat), result.names
+    picture, names = figure(4.5, caveat), result.names
     left, right = picture.subplots(1, 2)
     labels = np.unique(scores.labels)[:_MAX_CURVES].tolist()
     if len(names) == 2:
@@ -132,7 +134,8 @@ def _draw_curves(axes: Axes, curves: dict[str, tuple[Reliability, str]]) -> None
         axes.vlines(curve.stated[shown], *curve.intervals[shown].T, color=colour, alpha=0.4)
         style = f"{MARKERS[place % len(MARKERS)]}-"
         lines += axes.plot(curve.stated[shown], curve.observed[shown], style, color=colour, ms=4)
-    axes.legend(lines, ["Perfect calibration", *map(shorten, curves)], loc="upper left")
+    names = ["Perfect calibration", *map(shorten, curves)]
+    axes.legend(lines, names, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
     axes.set(xlabel="Probability", xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), aspect="equal")
     found = [curve for curve, _ in curves.values()]
     low, high = np.concatenate([curve.intervals for curve in found]).T

@@ -44,7 +44,8 @@ def _cost(cost: ElectrodeCost) -> Section:
         f"Electrodes were removed from a sample of {counted(cost.windows, 'held-out window')}, "
         "and repaired as the predictor would do it. Each window was then decoded by itself, by "
         "the model that had not been trained on it. So compare the rows with each other, and not "
-        "with the scores of all the windows."
+        "with the scores of all the windows. The electrodes that matter most are those that move "
+        "the model's output most, which need not lower its score most."
     )
     if cost.essential:
         text += f" Without {joined(cost.essential, 'or', 8)}, there is no prediction."

@@ -29,14 +29,14 @@ def unfamiliar_section(run: RunResult) -> Section:
             "are too short to have a spectrum."
         )
         return Section(title, text, folded=True)
-    source = "their fold's training data" if run.scored.cross_validated else "the training data"
+    source = "its fold's training data" if run.scored.cross_validated else "the training data"
     smaller, larger = map(math.exp, familiarity.sustained[:, 0])
     text = (
-        f"Of {counted(len(found.marks), 'held-out window')}, {int(found.marks.sum()):,} "
-        f"({found.share:.1%}) were unlike all of {source}. They are scored like any other, and "
-        "predictions.csv marks them. In use they get no prediction. Among other things, the "
-        f"predictor finds a recording unfamiliar that stays over {larger:.1f} times larger or "
-        f"{smaller:.1f} times smaller than usual."
+        f"A window is unfamiliar if it is unlike all of {source}, as in a recording that stays "
+        f"over {larger:.1f} times larger or {smaller:.1f} times smaller than usual. That holds for "
+        f"{int(found.marks.sum()):,} of {counted(len(found.marks), 'held-out window')} "
+        f"({found.share:.1%}). Such windows are scored like any other, and predictions.csv marks "
+        "them. In use they get no prediction."
     )
     shares = sorted(found.subject_shares.items(), key=lambda pair: -pair[1])
     rows = [

@@ -143,7 +143,9 @@ def test_the_imbalance_of_a_small_study_is_not_excluded(rng):
     at_chance = SimpleNamespace(covariates=search, confound_effects={}, may_be_above_chance=False)
     assert confound_sentences(at_chance, True) == ["A confound with the batch is not excluded."]
     assert not confound_sentences(at_chance, False)
-    at_chance.covariates = SimpleNamespace(tests={**search.tests, "site": search.tests["batch"]})
+    batch = search.tests["batch"]
+    site = batch._replace(covariate=replace(batch.covariate, name="site"))
+    at_chance.covariates = SimpleNamespace(tests={**search.tests, "site": site})
     assert "with the batch or site is not excluded" in confound_sentences(at_chance, True)[0]
     check = ConfoundCheck([], {}, ["batch"])
     assert "none found" not in (check.brief + check.in_plain_words("they differed in")).lower()
@@ -227,6 +229,8 @@ def test_a_default_run_flags_what_the_files_tell(run):
     assert metrics["covariates"]["sex"]["status"] == "no sign"
     assert "confounded with the date" in re.search(r'class="finding">(.*?)</p>', page)[1]
     assert "Not flagged" not in page
+    assert "mains hum (at 50 Hz, before the notch)" in page
+    assert "they are too narrow" not in page
 
 
 def test_the_page_of_a_group_study_stresses_its_doubt_and_shows_nothing_idle(run):

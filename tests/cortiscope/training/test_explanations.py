@@ -3,10 +3,12 @@
 import html
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from cortiscope.reports.runs import feature_sections
 from cortiscope.studies.simulate.signals import band_noise, blinks
 from tests.helpers import eeg, metrics_of, raw_of, write_manifest
 
@@ -113,9 +115,16 @@ def kind(request):
 def test_a_joined_chain_is_flagged_and_the_advice_removes_it(train, tmp_path, kind):
     study, model = planted(tmp_path, kind), ("model=oscillations", "model.with_baf=true")
 
-    train(study, *model, *QUICK)
+    with mock.patch.object(feature_sections, "draw_map", wraps=feature_sections.draw_map) as drawn:
+        train(study, *model, *QUICK, "positive=state0")
 
     metrics = metrics_of()
+    assert "Red is higher in state0, and blue in state1" in page()
+    leads = page().index("Brain or artefact?") < page().index("How accurate is the model?")
+    assert leads == bool(FLAGS[kind])
+    if kind == "eyes":  # The blinks are in state1.
+        _, delta, _ = drawn.call_args_list[0].args
+        assert delta[NAMES.index("Fp1")] < -0.5
     assert metrics["auc"] > 0.85
     assert metrics["flags"] == FLAGS[kind]
     if kind != "alpha":
