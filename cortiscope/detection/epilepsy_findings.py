@@ -6,7 +6,7 @@ import numpy as np
 
 from cortiscope.detection.signals import Signals
 from cortiscope.io.channels import is_scalp_montage
-from cortiscope.io.wording import counted, listed, score
+from cortiscope.io.wording import counted, joined, listed, score
 from features.arrays import Array
 from features.epilepsy.hfo import HfoMethod
 from features.epilepsy.kinds import FALSE, FAST, HFO_KINDS, MUSCLE, SPIKE, kinds_of
@@ -112,7 +112,7 @@ def _verdict(findings: EpilepsyFindings) -> str:
         verdict += "On the scalp, healthy people's eye movements can meet them too. "
     if beating:
         verdict += (
-            f"The spikes on {listed(beating, 4)} recur at regular intervals, like heartbeats or "
-            "periodic discharges. Compare them with an ECG."
+            f"The spikes on {joined(beating, most=4)} recur at regular intervals, like heartbeats "
+            "or periodic discharges. Compare them with an ECG."
         )
     return verdict.strip()

@@ -53,7 +53,7 @@ from cortiscope.io.hypnograms import ANNOTATIONS, named_stage
 from cortiscope.io.labels import is_no_label, is_stage_entry, is_unscored, plain_number
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from features.errors import InputError
 
 _DENIED = {"no", "non", "not", "false", "bad", "rejected", "artefact", "artifact", "noise"}
@@ -147,7 +147,7 @@ def read_marks(
             marks.append(Mark(onset, end, rows_of(channel) if channel else (), expert))
     if not marks and other_channels:
         raise InputError(
-            f"{origin} has its marks on {listed(other_channels, 8)}, but the search is of "
+            f"{origin} has its marks on {joined(other_channels, most=8)}, but the search is of "
             f"{listed(signals, 8)}. Choose the marked channels with --channels, or use --rename."
         )
     if not marks:

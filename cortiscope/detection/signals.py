@@ -9,7 +9,7 @@ from scipy import sparse
 from cortiscope.io.bipolar import along_chains, along_shafts, is_pair
 from cortiscope.io.channels import ChannelIndex, is_scalp_montage
 from cortiscope.io.recording import Recording, Segment, combine
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from features import quality
 from features.arrays import Array
 from features.errors import InputError, advise, warn
@@ -39,7 +39,8 @@ class Signals:
             raise InputError(advise(cause, remedy, "channels", on_page=on_page))
         if bad := [channel.name for channel in recording.channels if channel.bad]:
             warn(
-                f"{recording.name} marks {listed(bad, 6)} as bad, so no events are sought there.",
+                f"{recording.name} marks {joined(bad, most=6)} as bad, so no events are sought "
+                "there.",
                 gravity="minor",
             )
         brain = recording.pick(picks)

@@ -42,7 +42,7 @@ from cortiscope.experiments.sweep import shared_config, sweep
 from cortiscope.io.outputs import check_writable, json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.run_files import REPORT, SWEEP_STATE
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from cortiscope.training.comparison import Comparison
 from cortiscope.training.entries import (
     MODEL,
@@ -118,7 +118,7 @@ def _check_alike(first: Job, second: Job, both: str) -> None:
         )
     if cause := mismatch(first, second):
         if alone := sorted(set(first.run.subjects) ^ set(second.run.subjects)):
-            cause += f" (only one has {listed(alone, 6)})"
+            cause += f" (only one has {joined(alone, most=6)})"
         raise InputError(
             f"{both} {cause}, so they cannot be compared. Give runs of one study, or list several "
             "studies in a suite."

@@ -18,7 +18,7 @@ from filelock import FileLock
 
 from cortiscope.io.outputs import copy_permissions, json_bytes, write_atomically
 from cortiscope.io.paths import file_checksum
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from features.errors import InputError
 
 LOCK = ".cortiscope.lock"
@@ -100,8 +100,8 @@ def refuse_to_replace(paths: list[Path]) -> None:
     if paths:
         them = "it" if len(paths) == 1 else "them"
         raise InputError(
-            f"The results would take the place of {listed(paths, 4)}, which cortiscope did not "
-            f"write, or which changed since. Choose another out, or move {them} away."
+            f"The results would take the place of {joined(paths, most=4)}, which cortiscope did "
+            f"not write, or which changed since. Choose another out, or move {them} away."
         )
 
 

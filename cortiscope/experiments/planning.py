@@ -25,7 +25,7 @@ from cortiscope.experiments.sweep_folder import (
 from cortiscope.experiments.sweepers import ComposedJob, Sweeper
 from cortiscope.io.run_files import EPISODES, METRICS, SLEEP, SPOTTED, SUBJECTS, SWEEP_STATE
 from cortiscope.io.uris import redacted
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.io.yaml_files import escaped
 from cortiscope.training.config import RunConfig, TrainConfig
 from features.errors import InputError
@@ -143,7 +143,9 @@ class Planner:
         for record in (job for job in stored.finished if self._sweeper.includes(job.overrides)):
             settings, which = self.settings_of(record), f"(job {record.folder}). {START_ANEW}"
             if keys := differences(stored.folder_of(record), settings, given):
-                raise InputError(f"{refusal}, which differ from these in {listed(keys, 4)} {which}")
+                raise InputError(
+                    f"{refusal}, which differ from these in {joined(keys, most=4)} {which}"
+                )
             hashes = self._studies.hashes(settings)
             if record.data_hash != hashes.data or record.side_hash not in ("", hashes.side):
                 raise InputError(f"{refusal}, but their data has changed since {which}")

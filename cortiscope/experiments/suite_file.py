@@ -58,7 +58,7 @@ import yaml
 
 from cortiscope.experiments.composition import in_quotes, override_key
 from cortiscope.io.paths import user_path
-from cortiscope.io.wording import listed, printable
+from cortiscope.io.wording import joined, listed, printable
 from cortiscope.io.yaml_files import escaped, yaml_file
 from cortiscope.training.entries import ALL
 from features.errors import InputError, check_choice
@@ -122,7 +122,7 @@ def read_suite(path: Path) -> Suite:
             for name in studies
             if not any(model.studies is None or name in model.studies for model in models.values())
         ]:
-            raise InputError(f"No model runs on {listed(idle)}. Add it to a model's studies.")
+            raise InputError(f"No model runs on {joined(idle, 'or')}. Add it to a model's studies.")
         named = content.get("config_dir")
         config_dir = folder / user_path(str(named)) if named else None
         if config_dir and not config_dir.is_dir():

@@ -16,7 +16,7 @@ from cortiscope.io.paths import comparable_name
 from cortiscope.io.recording import Channel, Recording
 from cortiscope.io.tables import read_table
 from cortiscope.io.text import read_lines
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from features.errors import InputError, warn
 
 _RECORDING = re.compile(r"sub-[^_]+(_[^_]+-[^_]+)*_(eeg|ieeg|meg)\.[\w.]+")
@@ -82,12 +82,13 @@ def with_sidecars(recording: Recording, path: Path, encoding: str | None) -> Rec
                 unlisted := [name for name in recording.channel_names if name not in described]
             ):
                 raise InputError(
-                    f"{table} marks {listed(bad, 4)} as bad, which the recording does not have. "
-                    f"It has {listed(unlisted, 4)}, which the table lacks. Spell the names alike."
+                    f"{table} marks {joined(bad, most=4)} as bad, which the recording does not "
+                    f"have. It has {joined(unlisted, most=4)}, which the table lacks. Spell the "
+                    "names alike."
                 )
             warn(
-                f"{table} lists {listed(unknown, 4)}, which {path.name} does not have, so their "
-                "types and status are not used. Spell the names alike."
+                f"{table} lists {joined(unknown, most=4)}, which {path.name} does not have, so "
+                "their types and status are not used. Spell the names alike."
             )
         channels = (
             _with_description(channel, described.get(channel.name, {}))

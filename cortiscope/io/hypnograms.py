@@ -36,7 +36,7 @@ from cortiscope.io.labels import is_unscored, plain_number, sleep_stage, stage_t
 from cortiscope.io.lights import marked_lights
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from features.errors import InputError, warn
 from features.sleep.hypnogram import REM, STAGES, UNSCORED, WAKE, Hypnogram
 
@@ -137,8 +137,8 @@ def hypnogram_of(events: Sequence[Event], origin: object) -> Hypnogram:
     }
     if unknown:
         warn(
-            f"{origin}: the time of {listed(map(repr, sorted(unknown)), 6)} counts as unscored, "
-            "since cortiscope knows no such sleep stage."
+            f"{origin}: the time of {joined(map(repr, sorted(unknown)), most=6)} counts as "
+            "unscored, since cortiscope knows no such sleep stage."
         )
     return replace(hypnogram, lights=marked_lights(events))
 
@@ -171,7 +171,7 @@ def _predicted(
     classes = [column[2:].replace("_", " ") for column in table.columns if column.startswith("p_")]
     if class_stages(classes) is None:
         raise InputError(
-            f"{path} predicts no sleep stages, but {listed(classes, 6)}. "
+            f"{path} predicts no sleep stages, but {joined(classes, most=6)}. "
             "Give a hypnogram, or the table of a sleep predictor."
         )
     windows = read_events(path, recording, column="quality", **options)

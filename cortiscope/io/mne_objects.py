@@ -19,7 +19,7 @@ from cortiscope.io.channel_types import infer_types
 from cortiscope.io.channels import MICROVOLT, ChannelIndex
 from cortiscope.io.recording import Channel, Event, Recording, Segment
 from cortiscope.io.samples import LazySamples
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from features.arrays import Array
 from features.errors import InputError
 
@@ -212,7 +212,9 @@ def to_annotations(events: "pd.DataFrame", raw: Any = None) -> mne.Annotations:
     spindle 13.0
     """
     if absent := [name for name in _EVENT_COLUMNS if name not in getattr(events, "columns", ())]:
-        raise InputError(f"The events have no column {listed(absent)}. Give a detector's table.")
+        raise InputError(
+            f"The events have no column {joined(absent, 'or')}. Give a detector's table."
+        )
     ch_names = None
     if raw is not None and "channel" in events:
         index = ChannelIndex(raw.ch_names, "The Raw object")
@@ -221,8 +223,8 @@ def to_annotations(events: "pd.DataFrame", raw: Any = None) -> mne.Annotations:
         names = events["channel"].unique()
         if not by_row and (unknown := [name for name in names if not index.terms(str(name))]):
             raise InputError(
-                f"The Raw object has no channel {listed(unknown, 6)}. Give the detector channels=, "
-                "or leave raw out."
+                f"The Raw object has no channel {joined(unknown, 'or', 6)}. Give the detector "
+                "channels=, or leave raw out."
             )
         electrodes = {
             name: [raw.ch_names[i] for i in ([name] if by_row else index.derive([str(name)]).picks)]

@@ -21,7 +21,7 @@ from cortiscope.io.channels import (
     on_scalp,
 )
 from cortiscope.io.paths import file_checksum
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from features.arrays import Array
 from features.errors import InputError, advise
 
@@ -290,7 +290,7 @@ def combine(matrix: Array, samples: Array) -> Array:
 def refuse_bad_channels(recording: Recording, needed_by: str) -> None:
     """`recording` holds just the channels that `needed_by`, such as "the model", needs."""
     if bad := [channel.name for channel in recording.channels if channel.bad]:
-        cause = f"{recording.name} marks {listed(bad, 6)} as bad, which {needed_by} needs."
+        cause = f"{recording.name} marks {joined(bad, most=6)} as bad, which {needed_by} needs."
         remedy = (
             "To use bad channels all the same, pass --use-bad-channels (for train and evaluate "
             "data.use_bad_channels=true, in Python use_bad_channels=True)."

@@ -40,7 +40,7 @@ from cortiscope.io.text import (
     read_lines,
     starts_with,
 )
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from features.errors import InputError, warn
 
 # These limits lie far above real use.
@@ -101,7 +101,7 @@ def read_table(
     rows = list(islice(all_rows, max_rows + _MAX_TITLE_ROWS + 1))
     if not rows:
         raise InputError(
-            f"{path} is empty. It needs a header with {listed(expected[:3])}, and rows."
+            f"{path} is empty. It needs a header with {joined(expected[:3])}, and rows."
         )
     counts = matches(rows)
     (_, header), *body = rows[counts.index(max(counts)) :]

@@ -35,7 +35,7 @@ import mne
 import numpy as np
 
 from cortiscope.io.channels import ChannelIndex, MissingChannelError
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined, listed
 from cortiscope.sources.measured import MAGNETIC, SENSOR_TYPES, SensorData
 from cortiscope.sources.reading import read_mne_file
 from cortiscope.sources.space import SPHERE, SourceSpace, sphere_forward
@@ -270,7 +270,7 @@ def _matched_covariance(covariance: Any, measured: SensorData, name: str) -> Arr
     noise = rows @ (np.diag(covariance.data) if covariance["diag"] else covariance.data) @ rows.T
     if silent := list(np.array(measured.names)[np.diag(noise) <= 0]):
         raise InputError(
-            f"{name} has no noise on {listed(silent, 8)}. Leave these out with --exclude, or "
+            f"{name} has no noise on {joined(silent, 'or', 8)}. Leave these out with --exclude, or "
             "compute the covariance again."
         )
     return noise

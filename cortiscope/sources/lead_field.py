@@ -13,7 +13,7 @@ from scipy.linalg import null_space
 from cortiscope.io.channels import modern_name
 from cortiscope.io.mne_objects import quiet
 from cortiscope.io.recording import Recording
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined
 from cortiscope.sources.head import (
     MIN_CHANNELS,
     match_channels,
@@ -108,8 +108,8 @@ def input_lead_field(recordings: Sequence[Recording], pipeline: Pipeline, name: 
         raise next(iter(misfits.values()))
     if misfits:
         warn(
-            f"Places are only rough for {listed(misfits, 3)}, as one model serves the whole study. "
-            f"{next(iter(misfits.values()))}"
+            f"Places are only rough for {joined(misfits, most=3)}, as one model serves the whole "
+            f"study. {next(iter(misfits.values()))}"
         )
     info, matrix, rows = fitting[0]
     assert model is not None

@@ -15,7 +15,7 @@ from cortiscope.io.paths import user_path
 from cortiscope.io.readers import read, refuse_if_not_damage
 from cortiscope.io.recording import Channel, Event, Recording
 from cortiscope.io.triggers import with_triggers
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined, listed
 from cortiscope.sources.measured import SENSOR_TYPES, SensorData
 from features.arrays import Array
 from features.errors import InputError, warn
@@ -141,7 +141,10 @@ def _from_mne(instance: Any, name: str, condition: str | None) -> SensorData:
             with quiet():
                 instance = instance[condition]
         elif len(names) > 1:
-            warn(f"{name}: the epochs of {listed(names, 8)} are pooled. --condition chooses one.")
+            warn(
+                f"{name}: the epochs of {joined(names, most=8)} are pooled. --condition chooses "
+                "one."
+            )
         if not len(instance):
             raise InputError(f"{name} has no epochs left of {condition or 'any condition'}.")
         measured = _in_memory(
@@ -227,7 +230,7 @@ def _chosen_condition(
     if condition is None:
         if len(names) == 1:
             return 0
-        raise InputError(f"{owner} holds {listed(map(repr, names))}. Choose one with --condition.")
+        raise InputError(f"{owner} holds {joined(map(repr, names))}. Choose one with --condition.")
     for key in (str, str.casefold):
         matches = [index for index, name in enumerate(names) if key(name.strip()) == key(condition)]
         if len(matches) == 1:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from cortiscope.io.channels import electrode, modern_name
 from cortiscope.io.layouts import sphere_centre, template_positions
 from cortiscope.io.mne_objects import quiet
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -114,13 +114,13 @@ def sphere_forward(info: Any, owner: str) -> Any:
     kinds = np.array(info.get_channel_types())
     if inside := [str(kind) for kind in np.unique(kinds) if kind not in ("eeg", "mag", "grad")]:
         raise InputError(
-            f"{owner} has {listed(inside)} channels, which a sphere cannot model. {_GIVE_FORWARD}"
+            f"{owner} has {joined(inside)} channels, which a sphere cannot model. {_GIVE_FORWARD}"
         )
     places = np.array([channel["loc"][:3] for channel in info["chs"]])[kinds == "eeg"]
     known = np.isfinite(places).all(axis=1) & places.any(axis=1)
     names = list(info["ch_names"])
     unplaced = np.array(names)[kinds == "eeg"][~known].tolist()
-    lacking = f"{owner} gives no position for {listed(unplaced, 8)}"
+    lacking = f"{owner} gives no position for {joined(unplaced, 'or', 8)}"
     has_meg = (kinds != "eeg").any()
     if unplaced and (has_meg or (known.any() and not all(map(_electrodes, names)))):
         raise InputError(f"{lacking}. Leave these out, or give a forward model from MNE.")
@@ -135,8 +135,8 @@ def sphere_forward(info: Any, owner: str) -> Any:
     parts = {name: _electrodes(name) for name in names}
     if unknown := [name for name, electrodes in parts.items() if not electrodes]:
         raise InputError(
-            f"{owner} gives no position for {listed(unknown, 8)}, and the 10-05 system has no such "
-            "name. Rename the channels, leave them out, or give a forward model from MNE."
+            f"{owner} gives no position for {joined(unknown, 'or', 8)}, and the 10-05 system has "
+            "no such name. Rename the channels, leave them out, or give a forward model from MNE."
         )
     return _standard_forward(
         tuple(dict.fromkeys(part for electrodes in parts.values() for part in electrodes))

@@ -13,7 +13,7 @@ from cortiscope.io.channels import (
     microvolts_in,
 )
 from cortiscope.io.recording import Recording
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.studies.study import Study
 from decoders.preprocessing import AUXILIARY_TYPES
 from features.arrays import Array
@@ -45,7 +45,7 @@ def unit_fault(recording: Recording, expected: Mapping[str, float], source: str)
     elif outlying := _outlying_channels(ratios, recording, list(expected)):
         unit = _fitting_unit(recording, expected, _UNITS_BY_POWER.values())
         size = _describe_factor(next(iter(outlying.values())))
-        cause = f"On {listed(outlying, 6)}, the amplitudes are {size} than in {source}."
+        cause = f"On {joined(outlying, most=6)}, the amplitudes are {size} than in {source}."
         remedy = (
             "Check whether those channels are faulty or in another unit. Export them like the "
             "others, or train without them (data.exclude)."

@@ -18,7 +18,7 @@ from pathlib import Path
 from cortiscope.io.bids import entities, is_bids, sidecar
 from cortiscope.io.formats.choice import recordings_in
 from cortiscope.io.tables import MAX_MANIFEST_ROWS, Line, Table, column_name, read_table
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined, listed
 from cortiscope.studies.study import COLUMNS, STATE
 from features.errors import InputError, warn
 
@@ -122,7 +122,7 @@ def _select_recordings(root: Path, wanted: Mapping[str, Sequence[str]]) -> list[
             kept.add(value if value in present else alike[0])
         recordings = {path: tags for path, tags in recordings.items() if tags.get(key) in kept}
     if len(kinds := sorted({tags["datatype"] for tags in recordings.values()})) > 1:
-        raise InputError(f"{root} has {listed(kinds)} recordings. Choose one with data.datatype.")
+        raise InputError(f"{root} has {joined(kinds)} recordings. Choose one with data.datatype.")
     if len(recordings) > MAX_MANIFEST_ROWS:
         raise InputError(f"{root} has over {MAX_MANIFEST_ROWS:,} recordings. Choose data.subjects.")
     return list(recordings)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from cortiscope.io.channels import MICROVOLT, MissingChannelError, electrode, microvolts_in
 from cortiscope.io.recording import Channel
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.repairs import RepairChoice, chosen_repair
 from cortiscope.studies.study import Row, Study
@@ -28,8 +28,9 @@ def unknown_classes(study: Study, classes: Sequence[str]) -> Iterator[str]:
     for row in study.rows:
         if unknown := sorted({event.label for event in row.events} - set(classes)):
             yield (
-                f"{row.place}: The predictor does not know the label {listed(map(repr, unknown))}. "
-                f"Its classes are: {listed(classes)}. Rename or drop labels with data.mapping."
+                f"{row.place}: The predictor does not know the label "
+                f"{joined(map(repr, unknown), 'or', 24)}. Its classes are: {listed(classes)}. "
+                "Rename or drop labels with data.mapping."
             )
 
 

@@ -15,7 +15,7 @@ from cortiscope.io.overwriting import has_content
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Recording
 from cortiscope.io.tables import MAX_MANIFEST_ROWS, Line, Table, column_name, read_table
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.studies.bids import bids_table
 from cortiscope.studies.locating import Locator
 from cortiscope.studies.manifest import misspelt_columns
@@ -208,7 +208,7 @@ def _rows(
     rows = [_row(line, column, locate) for line in lines]
     for names in similar_spellings(filter(None, (row.subject for row in rows))):
         warn(
-            f"{path}: the subjects {listed(map(repr, names))} are counted as different people. If "
+            f"{path}: the subjects {joined(map(repr, names))} are counted as different people. If "
             "they are one person, spell them alike.",
             gravity="grave",
         )

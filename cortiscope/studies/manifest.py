@@ -46,7 +46,7 @@ from pathlib import Path
 
 from cortiscope.io.labels import matching_label, usual_spellings
 from cortiscope.io.tables import Table
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.studies.labelling import Labelling
 from cortiscope.studies.locating import Locator
 from cortiscope.studies.manifest_rows import RowReader
@@ -189,8 +189,8 @@ def _warn_of_unmarked_background(rows: list[Row]) -> None:
     if partial:
         background = min(backgrounds)
         warn(
-            f"Most of {listed(partial, 4)} has no label, and is neither learnt nor scored, while "
-            f"other recordings mark {background!r}. If that time is background too, pass "
+            f"Most of {joined(partial, most=4)} has no label, and is neither learnt nor scored, "
+            f"while other recordings mark {background!r}. If that time is background too, pass "
             f"data.unmarked={background}.",
             gravity="grave",
         )
@@ -222,7 +222,7 @@ def _respellings(rows: list[Row]) -> Iterator[str]:
     for kind, similar in (("sessions", sessions), ("labels", labels)):
         for names in similar:
             yield (
-                f"The {kind} {listed(map(repr, sorted(names)))} differ only in letter case, "
+                f"The {kind} {joined(map(repr, sorted(names)))} differ only in letter case, "
                 "separators or leading zeros. Spell them alike if they are the same, or further "
                 "apart if not."
             )

@@ -16,7 +16,7 @@ from cortiscope.io.labels import is_no_label
 from cortiscope.io.readers import read
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.tables import Line, number
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.studies.labelling import Labelling, crop_events
 from cortiscope.studies.locating import Locator
 from cortiscope.studies.study import STATE, Row
@@ -236,8 +236,8 @@ def _find_targets(cell: str, recording: Recording) -> list[int]:
     if not names or len(rows) < len(names):
         missing = [name for name in names if index.find(name) is None] or [cell]
         raise InputError(
-            f"{recording.name} has no channel {listed(missing)}. Correct the target, and separate "
-            f"several with |. It has: {listed(recording.channel_names, 40)}."
+            f"{recording.name} has no channel {joined(missing, 'or')}. Correct the target, and "
+            f"separate several with |. It has: {listed(recording.channel_names, 40)}."
         )
     if len(set(rows)) < len(rows):
         raise InputError(f"The target {cell} names a channel twice. Remove one.")

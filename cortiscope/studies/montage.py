@@ -11,7 +11,7 @@ import numpy as np
 from cortiscope.io.channels import MICROVOLT, display_name, on_scalp
 from cortiscope.io.recording import Channel, Recording, combine, refuse_bad_channels
 from cortiscope.io.samples import MixedRates
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from cortiscope.studies import reconstruction
 from cortiscope.studies.reconstruction import (
     ABSENT,
@@ -328,8 +328,8 @@ def _auxiliary_derivation(pipeline: Pipeline, recording: Recording) -> tuple[lis
             else "It removes artefacts by the scalp channels alone, and may be less accurate."
         )
         warn(
-            f"{recording.name} has no usable {listed(lacking)}, which the predictor was trained "
-            f"with. {outcome}"
+            f"{recording.name} has no usable {joined(lacking, 'or')}, which the predictor was "
+            f"trained with. {outcome}"
         )
     return list(picks), matrix
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from cortiscope.io.tables import Table, column_name
 from cortiscope.io.text import decimal_mark, is_missing, is_number, parse_number
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined, listed
 from cortiscope.studies.study import COLUMNS, NumberColumn, Study
 from features.errors import InputError, warn
 
@@ -51,7 +51,7 @@ def read_numbers(
         return None
     if len(names) > 1:
         raise InputError(
-            f"data.target takes one column, and not {listed(names)}. Train once for each; for "
+            f"data.target takes one column, and not {joined(names)}. Train once for each; for "
             "channels, add experiment=kinematics."
         )
     if (title := titles[0]) is None:
@@ -149,7 +149,7 @@ def _mixed_units(units: Mapping[str, str], name: str) -> Iterator[str]:
     for place, unit in units.items():
         first.setdefault(unit.casefold(), f"{unit or 'no unit'} ({place})")
     if len(first) > 1:
-        yield f"The {name} is given in {listed(first.values(), 6)}. Write all in one unit."
+        yield f"The {name} is given in {joined(first.values(), most=6)}. Write all in one unit."
 
 
 def _codes_for_missing(

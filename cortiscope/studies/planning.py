@@ -17,7 +17,7 @@ from cortiscope.io.channels import (
     modern_name,
 )
 from cortiscope.io.recording import Channel, Recording
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.studies import checks
 from cortiscope.studies.amplitude_checks import files_in_other_units
 from cortiscope.studies.channel_choice import (
@@ -282,8 +282,8 @@ def _warn_of_unshared(study: Study, data: Data, pipeline: Pipeline, kinds: set[s
             lacking = [path for path, present in found.items() if names[0] not in present]
             warn(
                 f"Sleep is staged without the {kind.upper()} ({listed(names, 6)}), since "
-                f"{names[0]} is not in {listed(lacking, 3)}. If it has another name there, use "
-                "data.rename={OLD:NEW}."
+                f"{names[0]} is not in {joined(lacking, 'or', 3)}. If it has another name there, "
+                "use data.rename={OLD:NEW}."
             )
 
 

@@ -28,7 +28,7 @@ own predictor, choose them with `data.subjects=[S01]`.
 
 from collections.abc import Mapping, Sequence
 
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined, listed
 from cortiscope.studies.cohort import Cohort
 from cortiscope.studies.splitting import DEFAULT_FOLDS, check_labels
 from cortiscope.studies.study import Study
@@ -98,7 +98,7 @@ def personal_split(
         part = "before a later session" if protocol == NEW_SESSIONS else "once a part is held out"
         raise InputError(
             f"With split.protocol={protocol}, each person needs usable windows of {needed} to "
-            f"train on {part}. In {name}, that fails for {listed(unfit, 8)}. Add recordings, "
+            f"train on {part}. In {name}, that fails for {joined(unfit, most=8)}. Add recordings, "
             "shorten data.window, or choose the others with data.subjects."
         )
     if count and count > (most := max(len(split.folds) for split in splits.values())):
@@ -108,7 +108,7 @@ def personal_split(
         )
     if in_blocks := [subject for subject, split in splits.items() if split.by == "time"]:
         warn(
-            f"With no sessions to hold out, the folds of {listed(in_blocks, 6)} are blocks of "
+            f"With no sessions to hold out, the folds of {joined(in_blocks, most=6)} are blocks of "
             "time. Slow drift can then raise a score, which says nothing of another day.",
             gravity="grave",
         )

@@ -19,7 +19,7 @@ import re
 from collections.abc import Sequence
 from itertools import combinations
 
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.studies.study import Study
 from cortiscope.studies.subjects import name_key
 from features.errors import InputError, warn
@@ -39,8 +39,8 @@ def session_order(study: Study, given: Sequence[str] | None, by_hand: bool) -> d
         sessions.setdefault(subject, []).append(session)
     if unnamed := [subject for subject, names in sessions.items() if "" in names]:
         raise InputError(
-            f"In {study.name}, some rows of {listed(unnamed, 8)} have no session, so they cannot "
-            "be put in order. Fill in the column `session`."
+            f"In {study.name}, some rows of {joined(unnamed, most=8)} have no session, so they "
+            "cannot be put in order. Fill in the column `session`."
         )
     if given is not None:
         return {subject: _as_given(names, given, study) for subject, names in sessions.items()}
@@ -64,8 +64,8 @@ def _as_given(names: Sequence[str], given: Sequence[str], study: Study) -> list[
     places = {_key(name): place for place, name in enumerate(given)}
     if missing := [name for name in names if _key(name) not in places]:
         raise InputError(
-            f"{study.name} has the session {listed(missing, 8)}, which split.session_order does "
-            "not list. List them all, from first to last."
+            f"{study.name} has the session {joined(missing, most=8)}, which split.session_order "
+            "does not list. List them all, from first to last."
         )
     return sorted(names, key=lambda name: places[_key(name)])
 

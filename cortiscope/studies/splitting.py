@@ -101,7 +101,7 @@ def check_labels(name: str, cohort: Cohort) -> None:
             )
     elif lost := sorted(set(examples.classes) - set(table["label"])):
         raise InputError(
-            f"{name} gives no usable window of the class {listed(map(repr, lost))}. "
+            f"{name} gives no usable window of the class {joined(map(repr, lost), 'or')}. "
             "Add usable recordings of it, or remove it."
         )
 
@@ -298,7 +298,7 @@ def check_calibration(name: str, cohort: Cohort) -> None:
     single = has_one_label(examples.metadata.subject, examples.labels)
     if names := list(cohort.table.loc[single, "subject"].unique()):
         raise InputError(
-            f"In {name}, only one state of {listed(names, 6)} has usable windows, which "
+            f"In {name}, only one state of {joined(names, most=6)} has usable windows, which "
             "calibration=subject would erase. Remove their rows, or use calibration=none."
         )
 
@@ -342,7 +342,7 @@ def set_aside(study: Study, split: SplitSettings) -> list[str]:
     for name, members in units.items():
         if aside.intersection(members) and (others := sorted(rest.intersection(members))):
             raise InputError(
-                f"{_SET_ASIDE} splits the {column} {name}. Add {listed(others)} to it."
+                f"{_SET_ASIDE} splits the {column} {name}. Add {joined(others)} to it."
             )
     sides = (aside, shared, "set aside", "more"), (rest, set(counts), "left", "fewer")
     for side, needed, whose, remedy in sides:
@@ -374,6 +374,6 @@ def _check_known(study: Study, subjects: Sequence[str], key: str) -> None:
     if unknown := [name for name in subjects if name not in known]:
         study.refuse()  # Their rows may be the faulty ones.
         raise InputError(
-            f"{key} names {listed(unknown, 8)}, but {study.name} has no such subject. It has: "
+            f"{key} names {joined(unknown, most=8)}, but {study.name} has no such subject. It has: "
             f"{listed(known, 12)}."
         )

@@ -13,7 +13,7 @@ from cortiscope.io.hypnograms import class_stages, named_stage
 from cortiscope.io.labels import matching_label
 from cortiscope.io.mne_objects import seconds_after_midnight
 from cortiscope.io.recording import Channel, Event, Recording, without_bad_marks
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined, listed
 from features.errors import InputError, warn
 
 COLUMNS = (
@@ -231,7 +231,7 @@ class Study:
         changed = {old: old.renamed(rename, missing_ok=True) for old in self.recordings}
         present = {name for recording in changed.values() for name in recording.channel_names}
         if unused := [old for old, new in rename.items() if new not in present]:
-            warn(f"{key} has no effect on {listed(unused)}: no recording has such a channel.")
+            warn(f"{key} has no effect on {joined(unused)}: no recording has such a channel.")
         if use_bad_channels:
             changed = {old: without_bad_marks(new) for old, new in changed.items()}
         rows = [replace(row, recording=changed[row.recording]) for row in self.rows]

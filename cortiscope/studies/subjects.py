@@ -22,7 +22,7 @@ from pathlib import Path
 from scipy.cluster.hierarchy import DisjointSet
 
 from cortiscope.io.tables import Table, column_name
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.studies.study import COLUMNS, Row, Study
 from features.errors import InputError
 
@@ -88,7 +88,7 @@ def resolve_similar_names(study: Study, answer: str | None) -> Study:
         rows = [replace(row, subject=first.get(row.subject, row.subject)) for row in study.rows]
         return replace(study, rows=rows)
     faults = [
-        f"The subjects {listed(map(repr, sorted(names)))} may be one person, who would then be in "
+        f"The subjects {joined(map(repr, sorted(names)))} may be one person, who would then be in "
         "both the training and the test data. Spell them alike, or say which holds with "
         "data.similar_names=same or data.similar_names=different."
         for names in similar
@@ -135,7 +135,7 @@ def mixed_labels(study: Study, unit: str) -> Iterator[str]:
     for subject, labels in study.labels_by_subject.items():
         if len(labels) > 1:
             yield (
-                f"The {unit} {subject} has the labels {listed(sorted(labels))}, but "
+                f"The {unit} {subject} has the labels {joined(sorted(labels))}, but "
                 f"score_by={unit} needs one for each. Correct them, or use experiment=brain_state."
             )
 

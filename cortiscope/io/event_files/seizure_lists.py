@@ -8,7 +8,7 @@ from cortiscope.io.event_files.shared import EventFile, EventRequest
 from cortiscope.io.formats.time_columns import SECONDS_A_DAY
 from cortiscope.io.recording import Event
 from cortiscope.io.text import parse_number, read_lines
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from features.errors import InputError, errors_about
 
 _FILE = re.compile(r"^file ?name ?:[ \t]*(\S.*)", re.I | re.M)
@@ -47,8 +47,8 @@ def read_seizure_list(request: EventRequest) -> EventFile:
     name = PureWindowsPath(recording.name).name if recording else "the recording"
     if (entry := entries.get(_key(name))) is None:
         raise InputError(
-            f"{path} has no entry for {name}, but for {listed(entries, 6)}. Give the list that "
-            "names this recording, or correct the name in it."
+            f"{path} has no entry for {name}, but for {joined(entries, most=6)}. Give the list "
+            "that names this recording, or correct the name in it."
         )
     if not len(entry.starts) == len(entry.ends) == (entry.count or len(entry.starts)) or (
         entry.count == 0 and entry.starts

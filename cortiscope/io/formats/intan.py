@@ -27,7 +27,7 @@ from cortiscope.io.samples import (
     warn_cut_short,
 )
 from cortiscope.io.timeline import counted_timeline
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined
 from features.arrays import Array
 from features.errors import InputError, warn
 
@@ -153,7 +153,7 @@ def _read_folder(path: Path, described: Sequence[Mapping[str, Any]], sfreq: floa
     if has_amplifier and not any(trace.kind == "lfp" for trace in traces):
         require_data_file(path.with_name("amplifier.dat"), path)
     if absent:
-        warn(f"{path.parent} has no .dat file for {listed(absent, 4)}, so they are left out.")
+        warn(f"{path.parent} has no .dat file for {joined(absent, 'or', 4)}, so they are left out.")
     lengths = [len(times), *(len(trace.frames) * trace.repeats for trace in traces)]
     if not (traces and (count := min(lengths))):
         raise no_samples_error(path)

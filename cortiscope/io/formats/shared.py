@@ -21,7 +21,7 @@ from cortiscope.io.channels import (
 from cortiscope.io.paths import check_reachable
 from cortiscope.io.recording import Channel, Event
 from cortiscope.io.timeline import WITH_SFREQ
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from features.arrays import Array
 from features.errors import InputError, advise, warn
 
@@ -153,7 +153,7 @@ def unique_names(names: Sequence[str], recording_name: object) -> list[str]:
     # CHB-MIT has empty inputs called `-`, and one pair twice.
     if repeated := [name for name in repeated if name.strip("-.") and not is_scalp_pair(name)]:
         warn(
-            f"{recording_name} has several channels called {listed(repeated, 4)}. They are "
+            f"{recording_name} has several channels called {joined(repeated, most=4)}. They are "
             f"numbered, as in {result[list(names).index(repeated[0])]}: to use one under the plain "
             "name, rename it."
         )
@@ -189,8 +189,8 @@ def refuse_transposed(recording_name: object, channels: int, samples: int, layou
 
 def warn_of_no_range(path: Path, names: Sequence[str]) -> None:
     warn(
-        f"{path} gives no range for {listed(names, 6)}, so their amplitudes are in an unknown "
-        "unit. Leave them out, or export the file again."
+        f"{path} gives no range for {joined(names, 'or', 6)}, so their amplitudes are in an "
+        "unknown unit. Leave them out, or export the file again."
     )
 
 

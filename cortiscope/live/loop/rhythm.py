@@ -51,7 +51,7 @@ from scipy import signal
 
 from cortiscope.io.channels import MICROVOLT, on_scalp
 from cortiscope.io.recording import Recording
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.live.loop.protocol import MIN_FIT_SECONDS, Artefacts, Gate, SignalSettings
 from cortiscope.live.loop.samples import (
     HIGHPASS_HZ,
@@ -328,7 +328,7 @@ class Rhythm:
         self._cleaning_matrix[:, count:used] -= 1 / max(len(reference), 1)
         self.electrodes = self._filtered_channels(recording)
         if len(units := set(self.electrodes.units[:used])) != 1:
-            raise InputError(f"It mixes channels in {listed(sorted(units))}. Name those of a kind.")
+            raise InputError(f"It mixes channels in {joined(sorted(units))}. Name those of a kind.")
         self.unit = units.pop()
         removed = self.electrodes.matrix[used:]
         mixed = self._cleaning_matrix @ self.electrodes.matrix

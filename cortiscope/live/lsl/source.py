@@ -26,7 +26,7 @@ import numpy as np
 
 from cortiscope.io.amplitude import typical_amplitude
 from cortiscope.io.recording import Recording
-from cortiscope.io.wording import listed
+from cortiscope.io.wording import joined, listed
 from cortiscope.live.blocks import Block, BlockRequest, block_end, join_blocks, slice_block
 from cortiscope.live.lsl.clock import GapDetector, Run
 from cortiscope.live.lsl.connection import (
@@ -182,7 +182,9 @@ def _match_channels(connection: Connection, recording: Recording) -> tuple[list[
     if missing := [
         channel.name for channel in recording.channels if (channel.name, channel.unit) not in rows
     ]:
-        raise InputError(f"It lacks {listed(missing, 6)}, and has {listed(new.channel_names, 6)}.")
+        raise InputError(
+            f"It lacks {joined(missing, most=6)}, and has {listed(new.channel_names, 6)}."
+        )
     if len(new.channels) != len(recording.channels) and recording.channel_names[0].isdigit():
         raise InputError("It has another number of channels, and no names to tell which is which.")
     matches = [rows[channel.name, channel.unit] for channel in recording.channels]

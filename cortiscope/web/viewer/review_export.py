@@ -35,7 +35,7 @@ from cortiscope.io.events import Span, uncovered, union
 from cortiscope.io.labels import matching_label
 from cortiscope.io.outputs import csv_bytes
 from cortiscope.io.recording import Event, Recording
-from cortiscope.io.wording import counted, listed
+from cortiscope.io.wording import counted, joined
 from cortiscope.web.viewer.review_events import (
     ACCEPTED,
     MARKS,
@@ -173,13 +173,13 @@ def export_summary(rows: Sequence[ReviewEvent], source: EventSource | None) -> d
     if source and source.classes and rows:
         if unknown := [label for label in labels if label not in source.classes]:
             notes.append(
-                f"{source.name} has no class {listed(unknown, 4)}, so it cannot be adapted with "
-                "this file."
+                f"{source.name} has no class {joined(unknown, 'or', 4)}, so it cannot be adapted "
+                "with this file."
             )
         if missing := [name for name in source.classes if name not in durations]:
             remedy = " Mark some, or tick a box above." if source.background in missing else ""
             notes.append(
-                f"There is no {listed(missing, 4)}, and adapting needs every class.{remedy}"
+                f"There is no {joined(missing, 'or', 4)}, and adapting needs every class.{remedy}"
             )
         if short := sum(0 < row.duration < source.window - MIN_SECONDS for row in rows):
             notes.append(

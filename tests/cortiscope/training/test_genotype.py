@@ -132,7 +132,7 @@ def test_covariates_that_predict_the_label_are_flagged(train, animals):
 @pytest.mark.parametrize(
     ("columns", "words", "cause"),
     [
-        ({"subject": lambda n: f"m{n // 2}"}, (), "m0 has the labels KO, WT"),
+        ({"subject": lambda n: f"m{n // 2}"}, (), "m0 has the labels KO and WT"),
         ({"litter": lambda n: "a" if n else ""}, (), "m0 has none"),
         ({"cage": lambda n: n % 2}, ("split.group=cage",), "come from one cage"),
         ({}, ("split.group=cage",), "no such column"),
