@@ -70,7 +70,7 @@ def test_all_faults_are_listed_with_their_lines(folder):
         "line 5: .*256 Hz, not 500",
         "line 6: .*thousands or decimals",
         "line 7: It has more cells",
-        "'A', 'a' may be one",
+        "'A' and 'a' may be one",
     ]
 
     with pytest.raises(InputError, match=".*\n.*".join(["manifest.csv has 9 faults", *causes])):

@@ -48,7 +48,7 @@ def test_either_decimal_mark_gives_the_same_numbers(hundredths, mark, with_unit)
     [
         *((cell, "Write a plain number") for cell in ("89+", ">90", "20-25", "3y6m", "inf", "P13")),
         ("1,250", "may mark thousands or decimals"),
-        ("6 months", "given in no unit (line 2), months (line 4)"),
+        ("6 months", "given in no unit (line 2) and months (line 4)"),
         ("999", "a code for a missing value"),
         ("-9", "a code for a missing value"),
         ("1e200", "too large"),

@@ -118,7 +118,7 @@ def test_similar_names_are_refused_until_the_user_says_whether_they_are_one(trai
     train(manifest, *QUICK, "data.similar_names=different", "refit=false", out="different")
 
     assert asked.status == 2
-    assert "'Rat3', 'Rat_03' may be one" in asked.err
+    assert "'Rat3' and 'Rat_03' may be one" in asked.err
     assert "L1" not in asked.err
     assert set(metrics_of("same")["subjects"]) == {"Rat3", "L1_12", "L11_2"}
     assert len(metrics_of("different")["subjects"]) == 4
