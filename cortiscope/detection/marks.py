@@ -96,7 +96,7 @@ class Marks(NamedTuple):
         return 2 * sum(bool(mark.rows) for mark in self.marks) > len(self.marks)
 
 
-class _Entry(NamedTuple):
+class _ExpertEvent(NamedTuple):
     event: Event
     channel: str
     expert: str
@@ -162,7 +162,7 @@ def read_marks(
 
 def _entries(
     source: Path | str, recording: Recording, noun: str, expert: str, options: dict[str, Any]
-) -> list[_Entry]:
+) -> list[_ExpertEvent]:
     request = EventRequest(user_path(source), recording, default_label=noun, **options)
     is_file = str(source) != ANNOTATIONS
     file = read_event_file(request) if is_file else EventFile(list(recording.annotations))
@@ -181,7 +181,7 @@ def _entries(
         if is_no_label(channel) or channel.strip("[]() ").lower() in ("", "all"):
             channel = linked
         name = expert if is_no_label(name) else plain_number(name)
-        entries.append(_Entry(event._replace(label=label), channel, name))
+        entries.append(_ExpertEvent(event._replace(label=label), channel, name))
     return list(dict.fromkeys(entries))
 
 

@@ -49,7 +49,7 @@ from cortiscope.training.entries import (
     SEEDS,
     STUDY,
     TRAINING_SUBJECTS,
-    Job,
+    FinishedJob,
     mismatch,
     studies_of_suite,
 )
@@ -110,7 +110,7 @@ def _compare_runs(folders: Sequence[Path], home: Path) -> None:
     leaderboard.show(home, comparison)
 
 
-def _check_alike(first: Job, second: Job, both: str) -> None:
+def _check_alike(first: FinishedJob, second: FinishedJob, both: str) -> None:
     if first.run.scoring != second.run.scoring:
         raise InputError(
             f"{both} were scored in different ways, by two versions of cortiscope. Repeat the "
@@ -125,7 +125,7 @@ def _check_alike(first: Job, second: Job, both: str) -> None:
         )
 
 
-def _named(folders: Sequence[Path], jobs: Sequence[Job]) -> list[Job]:
+def _named(folders: Sequence[Path], jobs: Sequence[FinishedJob]) -> list[FinishedJob]:
     """Name each run by its model or, if two models have one name, by its folder.
 
     Runs that differ only by a seed or by the number of training subjects get the same name.

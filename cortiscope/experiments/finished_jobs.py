@@ -16,7 +16,7 @@ from cortiscope.io.outputs import escape_formula
 from cortiscope.io.run_files import CONFIG, PREDICTIONS, REPORT, SUBJECTS
 from cortiscope.predictor.migrations import with_current_targets
 from cortiscope.studies.data import Data
-from cortiscope.training.entries import DataSource, Job, PersonScores
+from cortiscope.training.entries import DataSource, FinishedJob, PersonScores
 from cortiscope.training.summary import RunSummary
 from decoders.statistics import scores
 from decoders.statistics.paired import pseudo_values
@@ -45,13 +45,13 @@ class JobFolder(NamedTuple):
     """Those that were swept."""
 
 
-def read_jobs(folders: Iterable[JobFolder]) -> list[Job]:
+def read_jobs(folders: Iterable[JobFolder]) -> list[FinishedJob]:
     """Read the jobs. Those with the same data all take the headline score of the first.
 
     A run chooses that score by the shares of its classes, which depend on its windows.
     """
-    jobs: list[Job] = []
-    firsts: list[Job] = []
+    jobs: list[FinishedJob] = []
+    firsts: list[FinishedJob] = []
     for folder in folders:
         job = _read_job(folder)
         alike = (
@@ -67,7 +67,7 @@ def read_jobs(folders: Iterable[JobFolder]) -> list[Job]:
     return jobs
 
 
-def _read_job(job: JobFolder, **changes: str) -> Job:
+def _read_job(job: JobFolder, **changes: str) -> FinishedJob:
     folder = job.path
     metrics = run_folder.read_metrics(folder) | changes
     config = run_folder.read_config(folder) if (folder / CONFIG).is_file() else {}
@@ -82,13 +82,13 @@ def _read_job(job: JobFolder, **changes: str) -> Job:
 
 def _job(
     folder: Path, name: str, settings: Mapping[str, str], metrics: Metrics, config: Metrics
-) -> Job:
+) -> FinishedJob:
     run, model = RunSummary.of(metrics), config.get("model", {})
     folds = [frozenset(fold["subjects"]) for fold in metrics.get("folds", [])]
     everyone = len(run.subjects) + len(metrics.get("trained_only", ()))
     others = fmean(everyone - len(fold) for fold in folds) if folds else 0.0
     cost = json.loads(run_folder.read_text(folder / COST) or "{}")
-    return Job(
+    return FinishedJob(
         folder=name,
         settings=settings,
         run=run,

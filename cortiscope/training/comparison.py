@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from cortiscope.training.entries import ALL, Entry, Failed, Job, StudyScores, compared_keys
+from cortiscope.training.entries import ALL, Entry, Failed, FinishedJob, StudyScores, compared_keys
 from cortiscope.training.summary import RunSummary
 from decoders.statistics.importance import setting_importances
 from decoders.statistics.paired import CROSS_VALIDATED, Difference, PairedSample, mean_difference
@@ -31,7 +31,7 @@ class Confirmation(NamedTuple):
     """How many different winners were scored on them, as the sweep was extended."""
 
 
-class Pair(NamedTuple):
+class ModelPair(NamedTuple):
     study: str
     model: str
     other: str
@@ -57,7 +57,7 @@ class Pair(NamedTuple):
         """The fewest with whom a difference could be clear."""
         return math.floor(2 + math.log2(self.pairs / ALPHA))
 
-    def seen_from(self, model: str) -> "Pair":
+    def seen_from(self, model: str) -> "ModelPair":
         if model == self.model:
             return self
         value, low, high = self.difference[:3]
@@ -81,14 +81,14 @@ class Comparison:
     kind: Kind
     studies: Sequence[StudyScores]
     failed: Sequence[Failed] = ()
-    earlier: Sequence[Job] = ()
+    earlier: Sequence[FinishedJob] = ()
     """Jobs that an earlier version scored in another way, which are not compared with the rest."""
     unfinished: int = 0
     set_aside: bool = False
     confirmed: Confirmation | None = None
 
     @property
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[FinishedJob]:
         return [job for study in self.studies for job in study.jobs]
 
     @property
@@ -118,15 +118,15 @@ class Comparison:
         return None
 
     @cached_property
-    def pairs(self) -> list[Pair]:
+    def pairs(self) -> list[ModelPair]:
         """Those of each study, and then those of all studies together."""
         pairs = [pair for study in self.studies for pair in self._pairs(study.name, [study])]
         return pairs + self._pairs(ALL, self.whole_studies)
 
-    def pairs_in(self, study: str) -> list[Pair]:
+    def pairs_in(self, study: str) -> list[ModelPair]:
         return [pair for pair in self.pairs if pair.study == study]
 
-    def jobs_of(self, pair: Pair) -> list[Job]:
+    def jobs_of(self, pair: ModelPair) -> list[FinishedJob]:
         """Return the jobs of both models, in the studies in which they are compared."""
         named = [study for study in self.studies if study.name == pair.study]
         entries = ([s.entry(pair.model), s.entry(pair.other)] for s in named or self.whole_studies)
@@ -167,7 +167,7 @@ class Comparison:
         shares = setting_importances(columns, scores[known]).tolist()
         return dict(sorted(zip(self.searched, shares, strict=True), key=lambda item: -item[1]))
 
-    def _pairs(self, name: str, studies: Sequence[StudyScores]) -> list[Pair]:
+    def _pairs(self, name: str, studies: Sequence[StudyScores]) -> list[ModelPair]:
         """Only a sweep's best are paired, but p allows for the pairs that were passed over."""
         by_model = [{entry.model: entry for entry in study.entries} for study in studies]
         models = list(by_model[0]) if len(studies) == 1 else self.models
@@ -181,7 +181,7 @@ class Comparison:
         alone = np.array([difference.p for difference in found.values()])
         corrected = holm(alone) if count == len(found) else np.minimum(alone * count, 1)
         return [
-            Pair(name, *names, difference, float(p), count)
+            ModelPair(name, *names, difference, float(p), count)
             for (names, difference), p in zip(found.items(), corrected, strict=True)
         ]
 

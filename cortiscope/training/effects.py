@@ -36,7 +36,7 @@ _typed_keys: ContextVar[Sequence[str]] = ContextVar("typed_keys", default=())
 
 
 @dataclass(frozen=True)
-class Rule:
+class NoEffectRule:
     """The `keys` have no effect where `applies` is true, for this `cause`."""
 
     keys: str
@@ -60,96 +60,96 @@ _COMPARISON = "adjust interaction bands coherence by_channel"
 _NO_BRANCHES = "this run has no network's branches to explain"
 
 SETTING_RULES = (
-    Rule(
+    NoEffectRule(
         "episodes",
         lambda run: run.config.refit is False and run.config.test,
         "with refit=false and another study, no cross-validation chooses a threshold",
         "add refit=true",
     ),
-    Rule(
+    NoEffectRule(
         f"trainer.max_epochs {_RECIPE} trainer.accelerator trainer.devices trainer.resume "
         "trainer.freeze",
         lambda run: not run.model.trains_networks,
         "this model trains no network",
         refuses=False,  # A loop over models gives these to all, and no score is misread for it.
     ),
-    Rule(  # Stage two of the speech model trains in any case.
+    NoEffectRule(  # Stage two of the speech model trains in any case.
         _RECIPE,
         lambda run: run.config.trainer.max_epochs == 0 and not _steps(run.model, SpeechModel),
         "trainer.max_epochs=0 switches training off",
         refuses=False,
     ),
-    Rule(
+    NoEffectRule(
         _COMPARISON,
         lambda run: run.config.refit is False,
         "with refit=false the groups' measures are not compared",
         "add refit=true",
     ),
-    Rule(
+    NoEffectRule(
         "covariates",
         lambda run: run.config.words or run.config.states,
         "columns are tested against labels and targets, and not against words or discovered states",
     ),
-    Rule("shuffles", lambda run: not _explains_branches(run), _NO_BRANCHES, refuses=False),
-    Rule(
+    NoEffectRule("shuffles", lambda run: not _explains_branches(run), _NO_BRANCHES, refuses=False),
+    NoEffectRule(
         "data.forward",
         lambda run: not (run.data.sources or _explains_branches(run)),
         _NO_BRANCHES,
         "add data.sources",
     ),
-    Rule(
+    NoEffectRule(
         "split.group",
         lambda run: run.config.split.protocol != NEW_SUBJECTS,
         "each model is trained and tested on one person",
         f"use split.protocol={NEW_SUBJECTS}",
     ),
-    Rule(
+    NoEffectRule(
         "split.seed split.repeats",
         lambda run: run.config.split.protocol == NEW_SESSIONS,
         f"the folds of split.protocol={NEW_SESSIONS} follow the order of the sessions",
     ),
-    Rule(
+    NoEffectRule(
         "data.words",
         lambda run: isinstance(run.data, SimulatedSpeech) and run.data.sounds,
         "the words are those of data.sounds",
     ),
-    Rule(
+    NoEffectRule(
         "data.dwell",
         lambda run: isinstance(run.data, SimulatedChain) and run.data.states == 1,
         "with data.states=1 the state never changes",
     ),
-    Rule(
+    NoEffectRule(
         "supervision",
         lambda run: run.step.cost != "hybrid",
         "only the hybrid cost has that weight",
         "set the cost to hybrid",
         Bafs,
     ),
-    Rule(
+    NoEffectRule(
         "wavelet",
         lambda run: run.step.decomposition == "cosine",
         "the cosine decomposition has no wavelet",
         step=Bafs,
     ),
-    Rule(
+    NoEffectRule(
         "decorrelate",
         lambda run: not isinstance(run.step.head, str),
         "only the built-in heads decorrelate",
         step=BandPowerModel,
     ),
-    Rule(
+    NoEffectRule(
         "smoothing",
         lambda run: run.step.front_end == "resnet",
         "a ResNet has no envelopes to smooth",
         step=SpeechModel,
     ),
-    Rule(
+    NoEffectRule(
         "size",
         lambda run: run.step.representation == "none",
         "with no representation, no sound is decoded",
         step=SpeechModel,
     ),
-    Rule(
+    NoEffectRule(
         "context",
         lambda run: not run.config.words,
         "it places the window around a spoken word",
@@ -159,47 +159,47 @@ SETTING_RULES = (
 )
 
 STUDY_RULES = (
-    Rule(
+    NoEffectRule(
         "data.merge_stages",
         lambda run: (
             _follows_channels(run.study) or (run.study.simulated and not run.study.is_staged)
         ),
         "the study has no hypnograms",
     ),
-    Rule(
+    NoEffectRule(
         "data.offset data.stage_seconds",
         lambda run: not _events_cells(run.study),
         "no row's events are read",
         "add a column events",
     ),
-    Rule(
+    NoEffectRule(
         "data.offset",
         lambda run: all(
             "events_offset" in row.columns for row in run.study.rows if "events" in row.columns
         ),
         "each row's events_offset takes its place",
     ),
-    Rule(
+    NoEffectRule(
         "data.trial_seconds data.unmarked",
         lambda run: not _has_classes_or_states_from_events(run.study, run.data),
         "no row takes its classes or states from events",
     ),
-    Rule(
+    NoEffectRule(
         "data.events_column",
         lambda run: _events_cells(run.study) <= {"annotations"},
         "no row names a file of events",
     ),
-    Rule(
+    NoEffectRule(
         "data.mapping",
         lambda run: _follows_channels(run.study) and not run.study.states,
         "a target channel takes the place of the labels",
     ),
-    Rule(
+    NoEffectRule(
         "data.label",
         lambda run: isinstance(run.data, BidsData) and _follows_channels(run.study),
         "a target channel takes the place of the labels",
     ),
-    Rule(
+    NoEffectRule(
         "data.label",
         lambda run: (
             isinstance(run.data, BidsData)
@@ -211,34 +211,34 @@ STUDY_RULES = (
 )
 
 TASK_RULES = (
-    Rule(
+    NoEffectRule(
         "episodes",
         lambda run: run.task.cohort.examples.continuous,
         "only classes come as episodes",
     ),
-    Rule(
+    NoEffectRule(
         "data.eyes_and_chin",
         lambda run: not reads_eyes_and_chin(run.study, run.data, run.model, run.task.pipeline),
         "only model=auto and the step EyesAndChin read those channels, to stage epochs of sleep",
     ),
-    Rule(
+    NoEffectRule(
         _COMPARISON,
         lambda run: not has_groups(run.task),
         "groups are compared only where each subject has one class",
     ),
-    Rule(
+    NoEffectRule(
         "data.reference",
         lambda run: isinstance(run.data.reference, list) and not run.task.pipeline.reference,
         "no input is a single electrode, and in a pair the reference cancels",
     ),
-    Rule(
+    NoEffectRule(
         "representation size",
         lambda run: not any(row.audio for row in run.study.rows) or not run.config.words,
         "there is no sound to decode",
         "add experiment=words and a column audio",
         SpeechModel,
     ),
-    Rule(
+    NoEffectRule(
         "ahead",
         lambda run: label_duration(run.task.cohort.examples) is None,
         "context is used only where the labels change within a row",
@@ -321,7 +321,7 @@ def check_carried(data: Data, pipeline: Pipeline, continuous: bool) -> None:
             )
 
 
-def _check(rules: Sequence[Rule], **context: Any) -> None:
+def _check(rules: Sequence[NoEffectRule], **context: Any) -> None:
     reported = set[str]()
     for rule in rules:
         steps = _steps(context["model"], rule.step) if rule.step else {"": None}

@@ -57,7 +57,7 @@ class DataSource(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class FinishedJob:
     folder: str
     """Relative to the page that compares it."""
     settings: Mapping[str, str]
@@ -99,10 +99,10 @@ class Entry:
     """One model in one study. Its numbers are means over its jobs, which differ only by seed."""
 
     model: str
-    jobs: Sequence[Job]
+    jobs: Sequence[FinishedJob]
 
     @property
-    def job(self) -> Job:
+    def job(self) -> FinishedJob:
         """The job that stands for the entry: the first, and not the one with the luckiest seed."""
         return self.jobs[0]
 
@@ -147,12 +147,12 @@ class StudyScores:
     """The study's name without the number of training subjects, where that was swept."""
 
     @property
-    def job(self) -> Job:
+    def job(self) -> FinishedJob:
         """Any job, for what all of them have in common."""
         return self.entries[0].job
 
     @property
-    def jobs(self) -> list[Job]:
+    def jobs(self) -> list[FinishedJob]:
         return [job for entry in self.entries for job in entry.jobs]
 
     @property
@@ -175,11 +175,11 @@ class StudyScores:
         return next((entry for entry in self.entries if entry.model == model), None)
 
 
-def confounds_of(jobs: Iterable[Job]) -> ConfoundCheck:
+def confounds_of(jobs: Iterable[FinishedJob]) -> ConfoundCheck:
     return ConfoundCheck.joined(job.run.confound_check for job in jobs)
 
 
-def studies_of_suite(jobs: Sequence[Job]) -> list[StudyScores]:
+def studies_of_suite(jobs: Sequence[FinishedJob]) -> list[StudyScores]:
     """Keep the order and the names that the jobs' settings give."""
     return [
         study
@@ -188,16 +188,16 @@ def studies_of_suite(jobs: Sequence[Job]) -> list[StudyScores]:
     ]
 
 
-def studies_of_sweep(jobs: Sequence[Job]) -> list[StudyScores]:
+def studies_of_sweep(jobs: Sequence[FinishedJob]) -> list[StudyScores]:
     """Put together the jobs that were scored on the same people, the best entry first."""
-    groups: list[list[Job]] = []
+    groups: list[list[FinishedJob]] = []
     for job in jobs:
         if group := next((group for group in groups if not mismatch(group[0], job)), None):
             group.append(job)
         else:
             groups.append([job])
 
-    def varies(key: str, members: Sequence[Job]) -> bool:
+    def varies(key: str, members: Sequence[FinishedJob]) -> bool:
         return len({job.settings[key] for job in members}) > 1
 
     keys = compared_keys(jobs[0])
@@ -210,7 +210,7 @@ def studies_of_sweep(jobs: Sequence[Job]) -> list[StudyScores]:
     exact = {label(settings, rounded=False) for settings in chosen.values()}
     rounded = len(set(map(label, chosen.values()))) == len(exact)
 
-    def model_of(job: Job) -> str:
+    def model_of(job: FinishedJob) -> str:
         return label(chosen[job], rounded) or job.model
 
     names = [label({key: group[0].settings[key] for key in of_study}) for group in groups]
@@ -225,12 +225,12 @@ def studies_of_sweep(jobs: Sequence[Job]) -> list[StudyScores]:
     return studies
 
 
-def compared_keys(job: Job) -> list[str]:
+def compared_keys(job: FinishedJob) -> list[str]:
     """Name the swept settings that are neither seeds nor the number of training subjects."""
     return [key for key in job.settings if key.lstrip("+") not in (*SEEDS, TRAINING_SUBJECTS)]
 
 
-def mismatch(first: Job, second: Job) -> str:
+def mismatch(first: FinishedJob, second: FinishedJob) -> str:
     """Say why two jobs' scores cannot be ranked, or nothing if they can."""
     if first.run.ranked_by != second.run.ranked_by or first.run.task != second.run.task:
         return "have different kinds of score"
@@ -254,11 +254,11 @@ def short_value(value: str) -> str:
 
 
 def _by_training_subjects(
-    name: str, jobs: Sequence[Job], model_of: Callable[[Job], str]
+    name: str, jobs: Sequence[FinishedJob], model_of: Callable[[FinishedJob], str]
 ) -> list[StudyScores]:
     """More people to train on is no better model, so each number of them is a study by itself."""
 
-    def size_of(job: Job) -> str:
+    def size_of(job: FinishedJob) -> str:
         given = {key.lstrip("+"): value for key, value in job.settings.items()}
         return given.get(TRAINING_SUBJECTS, "null").replace("null", "all")
 
@@ -272,8 +272,10 @@ def _by_training_subjects(
     return studies
 
 
-def _grouped(jobs: Iterable[Job], key: Callable[[Job], T]) -> dict[T, list[Job]]:
-    groups: dict[T, list[Job]] = {}
+def _grouped(
+    jobs: Iterable[FinishedJob], key: Callable[[FinishedJob], T]
+) -> dict[T, list[FinishedJob]]:
+    groups: dict[T, list[FinishedJob]] = {}
     for job in jobs:
         groups.setdefault(key(job), []).append(job)
     return groups

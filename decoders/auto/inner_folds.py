@@ -33,7 +33,7 @@ _PENALTIES = (5e-3, 5e-4, 5e-5, 5e-6)
 _EVOKED_SECONDS = 1.5
 
 
-class Candidate(NamedTuple):
+class CandidateMember(NamedTuple):
     member: Member
     held_out: Array
     """What it gave for the windows that the inner folds hold out, one fold after another."""
@@ -64,7 +64,9 @@ def inner_split(examples: Examples, seed: int) -> Split:
     return Split("", metadata.subject, [])
 
 
-def validated(chain: Chain, whole: Examples, sample: Array, inner: Split, seed: int) -> Candidate:
+def validated(
+    chain: Chain, whole: Examples, sample: Array, inner: Split, seed: int
+) -> CandidateMember:
     """Fit a member to the sample of the examples, and again in each of its inner folds."""
     member, features, _ = chain.fit_features(whole, seed, sample)
     examples = whole.subset(sample)
@@ -86,15 +88,21 @@ def validated(chain: Chain, whole: Examples, sample: Array, inner: Split, seed: 
     assert isinstance(head, Head)
     if isinstance(head, TunedHead) and not examples.continuous:
         head, outputs = _tuned(head, held_out, examples, inner)
-        return Candidate(replace(member, head=head.fit_part(features, examples, seed)), outputs)
+        return CandidateMember(
+            replace(member, head=head.fit_part(features, examples, seed)), outputs
+        )
     fitted = head.fit_part(features, examples, seed)
     if isinstance(head, TunedHead) and isinstance(fitted, ScoringHead) and examples.momentary:
         head = replace(head, settings=fitted.tuned)
-    return Candidate(replace(member, head=fitted), held_out(head))
+    return CandidateMember(replace(member, head=fitted), held_out(head))
 
 
 def weighed(
-    fitted: Mapping[str, Candidate], examples: Examples, inner: Split, sizes: Array, changing: bool
+    fitted: Mapping[str, CandidateMember],
+    examples: Examples,
+    inner: Split,
+    sizes: Array,
+    changing: bool,
 ) -> Decoder:
     """Join what `validated` gave for each name.
 
@@ -102,7 +110,7 @@ def weighed(
     labels change within the manifest's rows.
     """
     candidates = [
-        Candidate(replace(member, name=name), held_out)
+        CandidateMember(replace(member, name=name), held_out)
         for name, (member, held_out) in fitted.items()
     ]
     weights, scales = _stack(candidates, examples, inner, changing)
@@ -145,7 +153,9 @@ def _tested(inner: Split) -> Array:
     return np.concatenate([np.empty(0, dtype=int), *(fold.test for fold in inner.folds)])
 
 
-def _stack(candidates: list[Candidate], examples: Examples, inner: Split, changing: bool) -> Stack:
+def _stack(
+    candidates: list[CandidateMember], examples: Examples, inner: Split, changing: bool
+) -> Stack:
     """Weigh the members. Windows of about a second are cut at events to catch evoked responses, so
     that member then starts with as much weight as all the others."""
     start = np.ones(len(candidates))

@@ -18,7 +18,7 @@ _TOUCHED_SHARE = 1e-3
 _QUANTILES = {"typical": 0.5, "strong": 0.97}
 
 
-class Trace(NamedTuple):
+class CleanedWindow(NamedTuple):
     """One window, in the channel from which the most was removed."""
 
     channel: int
@@ -39,7 +39,7 @@ class Removed:
     freqs: Array
     spectra: dict[str, Array]
     """The mean PSD `before` and `after`, in the channel from which the most was removed."""
-    traces: dict[str, Trace]
+    traces: dict[str, CleanedWindow]
     """A `typical` and a `strong` one of the windows that were changed, if any was."""
 
     @property
@@ -75,7 +75,9 @@ def removed_by(member: Member, examples: Examples) -> Iterator[Removed]:
             for name, quantile in _QUANTILES.items():
                 window = ranked[int(quantile * len(ranked))]
                 channel = int(power[window].argmax())
-                traces[name] = Trace(channel, before[window, channel], after[window, channel])
+                traces[name] = CleanedWindow(
+                    channel, before[window, channel], after[window, channel]
+                )
         yield Removed(
             step=step,
             sfreq=sampling.sfreq,

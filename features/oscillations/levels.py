@@ -9,7 +9,7 @@ from features import quality
 from features.arrays import Array
 from features.compiled import compiled
 from features.oscillations import gain, nesting, table, trains, waves
-from features.oscillations.resampling import LEAD, Resampler
+from features.oscillations.resampling import LEAD, SplineResampler
 
 _NOISE_FLOOR_SECONDS = 30.0
 """The paper z-scores the whole signal. A running floor lets a stream give what a file does."""
@@ -102,7 +102,9 @@ class LevelSearch:
 
     def _begin(self, first_sample: float) -> None:
         self._offset, self._given = first_sample, 0
-        self._resampler = Resampler(self._sfreq, self._rate) if self._rules.fixed_levels else None
+        self._resampler = (
+            SplineResampler(self._sfreq, self._rate) if self._rules.fixed_levels else None
+        )
         self._waves = waves.initial_state(self._levels)
         self._recent_waves = nesting.initial_state(self._levels)
         self._history = np.empty(0, dtype=np.float32)

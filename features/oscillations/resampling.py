@@ -15,7 +15,7 @@ _SINC_LOBES = 5
 _PHASES = 256
 
 
-class Resampler:
+class SplineResampler:
     """Interpolates, and smooths by a cubic B-spline as the levels of a higher rate would have."""
 
     def __init__(self, sfreq: float, rate: float) -> None:

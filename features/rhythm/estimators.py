@@ -20,7 +20,7 @@ _FORGETTING_BLOCKS = 160  # after which an example keeps 1 / e of its weight
 _PRIOR_BLOCKS = 4.0  # of white noise, as dense as the band, that the filter starts from
 
 
-class Estimator(Protocol):
+class RhythmEstimator(Protocol):
     """Follows one channel."""
 
     @property

@@ -18,10 +18,10 @@ from features.rhythm import design
 from features.rhythm.design import FilterSpec
 from features.rhythm.estimators import (
     Adaptive,
-    Estimator,
     Filter,
     Forecaster,
     Rectifier,
+    RhythmEstimator,
     best_rectifier,
 )
 
@@ -185,7 +185,7 @@ class RhythmTracker:
         RhythmTracker
             This tracker.
         """
-        self._running: list[Estimator] = []
+        self._running: list[RhythmEstimator] = []
         self._past: Array = np.empty((0, 0))
         self._valid_run: Array = np.empty(0, np.int64)  # each channel's samples since a missing one
         self._seen = 0
@@ -248,7 +248,7 @@ class RhythmTracker:
         self._past = np.repeat(level, self._running[0].span - 1, axis=1)
         self._valid_run = np.zeros(len(rows), np.int64)
 
-    def _untrained(self) -> Estimator:
+    def _untrained(self) -> RhythmEstimator:
         if self.method in ("cfir", "hilb"):
             return Filter(self._taps())
         classes: dict[str, Any] = {"tcfir": Adaptive, "rect": Rectifier, "ffiltar": Forecaster}
@@ -259,7 +259,7 @@ class RhythmTracker:
         taps = plain(self._spec)
         return taps if self._spec.paper else design.normalise_gain(self._spec, taps)
 
-    def _trained(self, x: Array) -> Estimator | None:
+    def _trained(self, x: Array) -> RhythmEstimator | None:
         spec = self._spec
         if self.method == "ffiltar":  # It fits itself to each window.
             return self._fitted[0]

@@ -14,7 +14,7 @@ _COLUMN_SECONDS = (5.0, 120.0)
 """The shortest column, and the most of a longer one that is read."""
 
 
-class Spectrogram(NamedTuple):
+class NightSpectrogram(NamedTuple):
     edges: Array
     """Of its columns, in seconds."""
     freqs: Array
@@ -24,7 +24,7 @@ class Spectrogram(NamedTuple):
 
 def night_spectrogram(
     read: Callable[[float, float], Array], sfreq: float, start: float, stop: float
-) -> Spectrogram:
+) -> NightSpectrogram:
     """Return Welch's spectrum up to 25 Hz for each column of time from `start` to `stop` seconds.
 
     `read` gives one channel's samples between two times, with NaN in gaps. Each spectrum is the
@@ -42,7 +42,7 @@ def night_spectrogram(
         if len(samples) >= length:
             segments = np.lib.stride_tricks.sliding_window_view(samples, length)[:: length // 2]
             decibels[column] = 10 * np.log10(median_power(segments, sfreq, kept))
-    return Spectrogram(edges, freqs[kept], decibels)
+    return NightSpectrogram(edges, freqs[kept], decibels)
 
 
 def tapered(segments: Array) -> Array:

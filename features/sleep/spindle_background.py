@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from features.arrays import Array
-from features.sleep.spindle_scores import THRESHOLD, Frames, SpindleMethod
+from features.sleep.spindle_scores import THRESHOLD, PowerFrames, SpindleMethod
 
 CLEARANCE_SECONDS = 0.3
 """How far a spindle, and the background, must be from a fault and from the ends of the signal."""
@@ -45,7 +45,7 @@ class BackgroundTally:
         self._scores, self._sigma, self._sigma_peak = np.zeros((3, len(_CENTRES)), np.int32)
         self._bursts = np.zeros((len(method.frequencies), len(_CENTRES)), np.int32)
 
-    def add(self, frames: Frames, wanted: Array) -> None:
+    def add(self, frames: PowerFrames, wanted: Array) -> None:
         """Count the frames that are `wanted` and clear of faults."""
         wanted = wanted & frames.is_clear(CLEARANCE_SECONDS)
         if not wanted.any():

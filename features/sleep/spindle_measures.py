@@ -29,7 +29,7 @@ import pandas as pd
 from scipy import fft, ndimage
 
 from features.arrays import Array
-from features.sleep.spindle_scores import Frames
+from features.sleep.spindle_scores import PowerFrames
 
 MEASURED = (
     "onset",
@@ -54,7 +54,7 @@ _TAPER_SECONDS = 1.0
 _PEAK_SMOOTHING_SECONDS = 0.1
 
 
-def measure(frames: Frames, spans: Array, centre_frequencies: Array, scores: Array) -> Array:
+def measure(frames: PowerFrames, spans: Array, centre_frequencies: Array, scores: Array) -> Array:
     """Return (spindles, `MEASURED`) for the (spindles, 2) start and end times in `spans`."""
     method, start = frames.method, frames.times[0]
     rate = method.rate

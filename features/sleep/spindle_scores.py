@@ -152,7 +152,7 @@ class SpindleMethod:
         return np.asarray(2 * taper * waves).view(float)
 
 
-class Frames:
+class PowerFrames:
     """One channel of one part of a recording, and its powers about every 80 ms.
 
     Frames lie on a grid that begins with the unbroken stretch, wherever that was cut into parts.

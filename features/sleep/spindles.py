@@ -31,7 +31,7 @@ from features.sleep.spindle_background import (
     SpindleBackground,
 )
 from features.sleep.spindle_measures import MEASURED, SLOW_REACH_SECONDS, measure, measures_of
-from features.sleep.spindle_scores import Frames, SpindleMethod, decibels
+from features.sleep.spindle_scores import PowerFrames, SpindleMethod, decibels
 
 DEFAULT_STAGES = ("N2", "N3")
 
@@ -46,7 +46,7 @@ _FLOOR_DB = 1.0
 _MAX_GAP_SECONDS = 0.15
 _MAX_JOINT_SECONDS = 2.0
 
-Parts = Iterable[tuple[range, SearchedPart[Iterator[Frames]]]]
+Parts = Iterable[tuple[range, SearchedPart[Iterator[PowerFrames]]]]
 """One pass of a `FrameReader` over a recording."""
 Includes = Callable[[Array], Array]
 """Marks the times, in seconds, that lie in the wanted stages."""
@@ -202,15 +202,15 @@ class FrameReader:
 
     def in_parts(
         self, stretches: Sequence[Stretch], rows: int
-    ) -> Iterator[SearchedPart[Iterator[Frames]]]:
+    ) -> Iterator[SearchedPart[Iterator[PowerFrames]]]:
         reach = 2 * self.method.max_duration + SLOW_REACH_SECONDS + 1
         for stretch in stretches:
             edges = self.part_edges(rows, stretch.samples)
             for part in padded_parts(stretch, edges, reach * self.sfreq, self.sfreq):
                 yield part.result(self._frames(part, stretch.onset), stretch, self.sfreq)
 
-    def _frames(self, part: PaddedPart, onset: float) -> Iterator[Frames]:
-        return (Frames(self.method, part, row, onset) for row in range(len(part.signals)))
+    def _frames(self, part: PaddedPart, onset: float) -> Iterator[PowerFrames]:
+        return (PowerFrames(self.method, part, row, onset) for row in range(len(part.signals)))
 
 
 def backgrounds_of(parts: Parts, includes: Includes) -> dict[int, SpindleBackground | None]:
@@ -225,7 +225,7 @@ def backgrounds_of(parts: Parts, includes: Includes) -> dict[int, SpindleBackgro
 
 
 def find_spindles(
-    frames: Frames, background: SpindleBackground | None, includes: Includes, threshold: float
+    frames: PowerFrames, background: SpindleBackground | None, includes: Includes, threshold: float
 ) -> Array:
     """Return (spindles, `MEASURED`): those that begin in this part, and in a wanted stage."""
     method = frames.method
@@ -254,7 +254,7 @@ def find_spindles(
     return np.asarray(spindles[(method.band[0] <= frequencies) & (frequencies <= method.band[1])])
 
 
-def _borders(frames: Frames, peaks: Array, strongest: Array, floor: float) -> Array:
+def _borders(frames: PowerFrames, peaks: Array, strongest: Array, floor: float) -> Array:
     """Return (peaks, 2): where the power at each peak's frequency falls away, in frames."""
     reach = int(frames.method.max_duration / frames.method.frame_seconds) + 1
     near = (peaks[:, np.newaxis] + np.arange(-reach, reach + 1)).clip(0, len(frames.times) - 1)

@@ -29,7 +29,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from features.arrays import Array
-from features.sources.pair_scan import Pair, PairScan
+from features.sources.pair_scan import PairScan, SourcePair
 from features.sources.sensors import principal_orientations, project_gain, unit_topographies
 from features.statistics import ALPHA
 
@@ -72,7 +72,7 @@ EVOKED = "evoked"
 
 @dataclass(frozen=True)
 class ScoredPair:
-    pair: Pair
+    pair: SourcePair
     score: float
     coherence: float  # between two beamformers, each with a null on the other's source
     distinct: float  # the share of the pair's joint field that no single source explains
@@ -116,7 +116,7 @@ def doubts(evidence: Evidence) -> str:
 
 def candidate_pairs(
     scan: PairScan, cross_spectrum: Array, count: int, among: Array | None = None
-) -> list[Pair]:
+) -> list[SourcePair]:
     """Scan for enough pairs that the best `count` are likely to be among them."""
     return scan.pairs(scan.whitened(cross_spectrum), max(count, _MIN_SCANS), among, lagged=1)
 
@@ -143,7 +143,7 @@ def rank_pairs(scan: PairScan, cross_spectrum: Array, count: int) -> list[Scored
     return sorted(scored_pairs, key=lambda scored: -scored.score)[:count]
 
 
-def pattern_fit(scan: PairScan, cross_spectrum: Array, pair: Pair) -> float:
+def pattern_fit(scan: PairScan, cross_spectrum: Array, pair: SourcePair) -> float:
     """Return the share of the pair's spatial patterns that its two topographies explain.
 
     An artefact, which no source explains, leaves pairs that each match a small part of it.

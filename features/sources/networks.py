@@ -61,7 +61,7 @@ from features.sources.network_doubts import (
     rank_pairs,
     shared_signal,
 )
-from features.sources.pair_scan import Pair, PairScan, antisymmetric_topographies
+from features.sources.pair_scan import PairScan, SourcePair, antisymmetric_topographies
 from features.sources.published_scan import LOW_COSINE, MIN_COSINE, PublishedScan
 from features.sources.sensors import project_gain, virtual_sensors
 from features.statistics import p_value
@@ -278,7 +278,7 @@ def networks_in_trials(
 def _half_samples(
     scan: PairScan,
     spectra: Array,
-    pairs: list[Pair],
+    pairs: list[SourcePair],
     count: int,
     thinned: Array,
     resamples: Iterable[int],
@@ -342,7 +342,7 @@ def _best_energy(scan: PairScan, whitened: Array, among: Array) -> float:
     return max((pair.energy for pair in scan.pairs(whitened, 1, among)), default=0.0)
 
 
-def _estimators(scan: PairScan | PublishedScan, pairs: list[Pair]) -> Array:
+def _estimators(scan: PairScan | PublishedScan, pairs: list[SourcePair]) -> Array:
     """Solve equation 14 for all pairs at once: F such that x' F x* is a pair's cross-spectrum."""
     first, second = np.stack([pair.topographies for pair in pairs]).transpose(2, 1, 0)
     real = np.linalg.pinv(scan.projected(2 * two_topographies(first, second)), 1e-3)

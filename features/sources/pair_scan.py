@@ -39,7 +39,7 @@ _VARIANCE_STEPS = 8
 
 
 @dataclass(frozen=True)
-class Pair:
+class SourcePair:
     sources: tuple[int, int]
     topographies: Array  # (sensors, 2), whitened and of length 1
     energy: float  # how much of the projected cross-spectrum it explains, less for unequal sources
@@ -81,7 +81,7 @@ class PairScan:
 
     def pairs(
         self, whitened: Array, count: int, among: Array | None = None, lagged: int = 0
-    ) -> list[Pair]:
+    ) -> list[SourcePair]:
         """Find the best pair, project it away and scan again, over the sources `among`.
 
         After `count` pairs, `lagged` more are sought in the imaginary part alone, where the
@@ -91,7 +91,7 @@ class PairScan:
         real = self.projected(packed(whitened.real))
         imaginary = whitened.imag.ravel()
         total = float(real @ real + imaginary @ imaginary)
-        best: list[Pair] = []
+        best: list[SourcePair] = []
         symmetric, antisymmetric = np.empty((len(real), 0)), np.empty((len(imaginary), 0))
         while len(best) < count + lagged:
             residual = 1j * imaginary.reshape(whitened.shape)
@@ -154,7 +154,7 @@ class PairScan:
         second: Array,
         total: float,
         taken: list[tuple[int, int]],
-    ) -> Pair:
+    ) -> SourcePair:
         """Take the best candidate, and let its ends climb to where they explain the most.
 
         The preference for equal powers only chooses among networks. Within one it would draw the
@@ -181,7 +181,7 @@ class PairScan:
             if best == 0:
                 break
         match = float(np.sqrt(min(energy / total, 1)))
-        return Pair(
+        return SourcePair(
             (int(first[best]), int(second[best])), fields[best].astype(float), energy, match
         )
 
@@ -203,7 +203,7 @@ class PairScan:
         )
         return energy, balance, np.stack([a.T, b.T], axis=2)
 
-    def _with_errors(self, pair: Pair) -> tuple[Array, Array]:
+    def _with_errors(self, pair: SourcePair) -> tuple[Array, Array]:
         """Return matching columns: the pair, and each node with the other's likely errors."""
         a, b = pair.topographies.T
         near_a, near_b = self._error_directions(a), self._error_directions(b)

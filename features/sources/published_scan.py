@@ -11,7 +11,7 @@ import numpy as np
 from features.arrays import Array
 from features.matrices import packed, unpacked
 from features.sources.leakage import leakage_subspace, power_moments, two_topographies
-from features.sources.pair_scan import Pair, antisymmetric_topographies, deflate, largest
+from features.sources.pair_scan import SourcePair, antisymmetric_topographies, deflate, largest
 from features.sources.sensors import principal_orientations, unit_topographies
 
 MIN_COSINE = 0.7
@@ -48,7 +48,7 @@ class PublishedScan:
     def rank(self) -> int:
         return self._leakage.shape[1]
 
-    def pairs(self, cross_spectrum: Array, count: int) -> list[Pair]:
+    def pairs(self, cross_spectrum: Array, count: int) -> list[SourcePair]:
         """Return at most `count` pairs. The last may be the one whose cosine ended the scan."""
         pairs = []
         for pair in islice(self.recursion(cross_spectrum), count):
@@ -57,7 +57,7 @@ class PublishedScan:
                 break
         return pairs
 
-    def recursion(self, cross_spectrum: Array) -> Iterator[Pair]:
+    def recursion(self, cross_spectrum: Array) -> Iterator[SourcePair]:
         """Yield the pair of the largest cosine, project it out of data and model, and repeat."""
         real = self.projected(packed(cross_spectrum.real))
         imaginary = cross_spectrum.imag.ravel()
@@ -75,7 +75,9 @@ class PublishedScan:
             best = int(squares.argmax())
             cosine = float(np.sqrt(min(squares[best], 1)))
             fields = np.column_stack([a[:, best], b[:, best]])
-            yield Pair((int(first[best]), int(second[best])), fields, (cosine * norm) ** 2, cosine)
+            yield SourcePair(
+                (int(first[best]), int(second[best])), fields, (cosine * norm) ** 2, cosine
+            )
             real, symmetric = deflate(real, symmetric, terms[0][:, [best]])
             imaginary, antisymmetric = deflate(imaginary, antisymmetric, terms[1][:, [best]])
 

@@ -110,7 +110,7 @@ def _bit(channel: Mapping[str, Any]) -> int:
     return bit
 
 
-class _Trace(NamedTuple):
+class _StoredChannel(NamedTuple):
     name: str
     kind: str
     unit: str
@@ -216,18 +216,22 @@ def _trace(
     width: int,
     count: int,
     sfreq: float,
-) -> _Trace:
+) -> _StoredChannel:
     name, gain = channel["custom_channel_name"], channel["gain"]
     if files in _DIGITAL_FILES:
         bit = _bit(channel) if file.stem == files[0] else 0
-        return _Trace(name, "stim", "", Frames(file, ("<u2", (1,))), 0, 1, 0, bit, 1)
+        return _StoredChannel(name, "stim", "", Frames(file, ("<u2", (1,))), 0, 1, 0, bit, 1)
     if channel["signal_type"] == 0:  # Signed here, unlike in a single file.
-        return _Trace(name, "lfp", "uV", Frames(file, ("<i2", (width,))), column, gain, 0, None, 1)
+        return _StoredChannel(
+            name, "lfp", "uV", Frames(file, ("<i2", (width,))), column, gain, 0, None, 1
+        )
     if file.stem == "amplifier":  # An auxiliary input, which is signed there like the rest.
         frames = Frames(file, ("<i2", (width,)))
-        return _Trace(name, "misc", channel["units"], frames, column, gain, 2**15 * gain, None, 1)
+        return _StoredChannel(
+            name, "misc", channel["units"], frames, column, gain, 2**15 * gain, None, 1
+        )
     frames = Frames(file, ("<u2", (width,)))
     repeats = round(sfreq / channel["sampling_rate"]) if len(frames) < count / 2 else 1
-    return _Trace(
+    return _StoredChannel(
         name, "misc", channel["units"], frames, column, gain, channel["offset"], None, repeats
     )

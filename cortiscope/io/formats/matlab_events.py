@@ -17,7 +17,7 @@ Fields = Mapping[str, Any]
 """The variables of one struct, as `read_variables` gives them."""
 
 
-class Mark(NamedTuple):
+class SampleEvent(NamedTuple):
     """An event that covers the samples from `first` up to `stop`."""
 
     first: int
@@ -51,18 +51,18 @@ def eeglab_events(fields: Fields, path: Path) -> list[EeglabEvent]:
     return events
 
 
-def eeglab_marks(fields: Fields, path: Path, count: int) -> list[Mark]:
+def eeglab_marks(fields: Fields, path: Path, count: int) -> list[SampleEvent]:
     """A boundary lies between two samples, and its duration is that of what was cut out."""
     marks = []
     for label, latency, duration, _ in eeglab_events(fields, path):
         if 0 < latency <= count:
             first = max(math.floor(latency - 0.5), 0)
             length = 0 if is_break(label) else round(max(duration, 0))
-            marks.append(Mark(first, min(first + length, count), label))
+            marks.append(SampleEvent(first, min(first + length, count), label))
     return marks
 
 
-def bnci_marks(fields: Fields, path: Path, edges: Sequence[int]) -> list[Mark]:
+def bnci_marks(fields: Fields, path: Path, edges: Sequence[int]) -> list[SampleEvent]:
     """Return the trials of runs that begin at `edges`. A rejected one marks bad signal.
 
     Each run has the first sample of each `trial`, counted from 1, and their classes in `y`.
@@ -85,9 +85,9 @@ def bnci_marks(fields: Fields, path: Path, edges: Sequence[int]) -> list[Mark]:
         trials = zip(pairwise([*firsts, end]), _vector(codes), flags, strict=False)
         for (first, following), code, rejected in trials:
             if rejected:
-                marks.append(Mark(first, following, REJECTED_TRIAL))
+                marks.append(SampleEvent(first, following, REJECTED_TRIAL))
             elif math.isfinite(code):
-                marks.append(Mark(first, first, class_name(code, classes)))
+                marks.append(SampleEvent(first, first, class_name(code, classes)))
     return marks
 
 

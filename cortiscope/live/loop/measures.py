@@ -40,7 +40,7 @@ from cortiscope.live.loop.samples import (
     ArtefactRejector,
     Chunk,
     FilteredChannels,
-    Reading,
+    Measurement,
     RecentSamples,
     Status,
     brain_channels,
@@ -149,7 +149,7 @@ class StateProbability:
         status[chunk.times - ends > self._hold_seconds] = Status.UNPREDICTED
         _, filtered, faults = self.electrodes.take(self._without_repaired(chunk))
         faults = self._rejector(filtered, faults, chunk.after_break)
-        self._now = Reading(values, np.minimum(status.astype(int), faults))
+        self._now = Measurement(values, np.minimum(status.astype(int), faults))
 
     def _without_repaired(self, chunk: Chunk) -> Chunk:
         """Put the others' mean in place of the electrodes that the current window does without."""
@@ -163,7 +163,7 @@ class StateProbability:
                 samples[np.ix_(np.array(rows), held)] = others[:, held].mean(axis=0)
         return chunk._replace(samples=samples)
 
-    def read(self) -> Reading:
+    def read(self) -> Measurement:
         return self._now
 
 
@@ -331,9 +331,9 @@ class EventRate:
             alone = all(abs(time - earlier) > _SIMULTANEOUS_SECONDS for earlier in self._times)
             if alone and event["trial_type"] != "false_ripple":
                 self._times = deque(sorted([*self._times, time]))
-        self._now = Reading(counts * 60 / self._rate_seconds, status)
+        self._now = Measurement(counts * 60 / self._rate_seconds, status)
 
-    def read(self) -> Reading:
+    def read(self) -> Measurement:
         return self._now
 
 

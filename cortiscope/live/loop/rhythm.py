@@ -58,7 +58,7 @@ from cortiscope.live.loop.samples import (
     ArtefactRejector,
     Chunk,
     FilteredChannels,
-    Reading,
+    Measurement,
     RecentSamples,
     Status,
     brain_channels,
@@ -151,8 +151,8 @@ class Rhythm:
         zeros = np.zeros(len(status))
         self.now = TrackedRhythm(zeros, zeros, zeros, np.full(len(status), Status.UNFITTED))
 
-    def read(self) -> Reading:
-        return Reading(self.now.envelope, self.now.status)
+    def read(self) -> Measurement:
+        return Measurement(self.now.envelope, self.now.status)
 
     def unfitted_phase_bias(self, freqs: Array) -> Array:
         """Return the radians that the filters add to the phase of a rhythm at these Hz."""

@@ -70,7 +70,7 @@ class Chunk(NamedTuple):
     """By predictor, the windows that the same block of the stream completed."""
 
 
-class Reading(NamedTuple):
+class Measurement(NamedTuple):
     """A measure at each sample of a chunk."""
 
     values: Array

@@ -25,7 +25,7 @@ from cortiscope.reports.parts.drawing import (
     shorten,
 )
 from cortiscope.reports.parts.figure_tables import tabulate
-from cortiscope.training.comparison import Confirmation, LearningCurve, Pair
+from cortiscope.training.comparison import Confirmation, LearningCurve, ModelPair
 from cortiscope.training.entries import ALL, Entry, StudyScores
 from features.arrays import Array
 
@@ -77,7 +77,7 @@ def score_figure(study: StudyScores, confirmed: Confirmation | None, caveat: str
 
 
 @as_picture("A forest plot: each difference between two models, with its interval", "differences")
-def forest_figure(panels: Mapping[str, Mapping[str, Pair]], unit: str, caveat: str) -> Figure:
+def forest_figure(panels: Mapping[str, Mapping[str, ModelPair]], unit: str, caveat: str) -> Figure:
     """`panels` has the title of each, and within it the name of each row."""
     names = list(dict.fromkeys(name for rows in panels.values() for name in rows))
     names.sort(key=lambda name: name == ALL)
@@ -109,7 +109,7 @@ def forest_figure(panels: Mapping[str, Mapping[str, Pair]], unit: str, caveat: s
 
 
 @as_picture("Each person's score with one model against their score with another", "subject_scores")
-def person_figure(study: StudyScores, pairs: Sequence[Pair], caveat: str) -> Figure:
+def person_figure(study: StudyScores, pairs: Sequence[ModelPair], caveat: str) -> Figure:
     scores = pd.DataFrame({entry.model: entry.person_scores for entry in study.entries})
     names = dict(zip(scores, _short_labels(study.entries, 22), strict=True))
     low, high = np.nanmin(scores.to_numpy(), initial=1), np.nanmax(scores.to_numpy(), initial=0)

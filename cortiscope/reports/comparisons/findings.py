@@ -7,7 +7,7 @@ from statistics import fmean
 from cortiscope.io.wording import counted, joined, listed, named_score, p_phrase, score, score_name
 from cortiscope.reports.runs.finding import confound_warning
 from cortiscope.reports.runs.selection import MIN_SUBJECTS, confirmed_score
-from cortiscope.training.comparison import Comparison, LearningCurve, Pair
+from cortiscope.training.comparison import Comparison, LearningCurve, ModelPair
 from cortiscope.training.entries import ALL, Entry, StudyScores, confounds_of
 from cortiscope.training.summary import SCORING
 from decoders.statistics.paired import Difference
@@ -69,7 +69,7 @@ def signed(difference: Difference) -> str:
     )
 
 
-def verdict(pair: Pair) -> str:
+def verdict(pair: ModelPair) -> str:
     if pair.clear:
         return f"{pair.model if pair.difference.value > 0 else pair.other} is ahead"
     return "too few people to tell" if pair.too_few else "no clear difference"
@@ -165,14 +165,14 @@ def _model_sentences(comparison: Comparison) -> Iterator[str]:
             yield f"Study by study, there are too few people to tell in {named}."
 
 
-def _answer(where: str, pairs: Sequence[Pair]) -> str:
+def _answer(where: str, pairs: Sequence[ModelPair]) -> str:
     """The leader has the most clear leads, and then the largest mean lead."""
 
-    def pairs_of(model: str) -> list[Pair]:
+    def pairs_of(model: str) -> list[ModelPair]:
         mine = (pair.seen_from(model) for pair in pairs if model in (pair.model, pair.other))
         return sorted(mine, key=lambda pair: pair.difference.value)
 
-    def clear_leads(model: str) -> list[Pair]:
+    def clear_leads(model: str) -> list[ModelPair]:
         return [pair for pair in pairs_of(model) if pair.clear and pair.difference.value > 0]
 
     def standing(model: str) -> tuple[int, float]:
@@ -202,7 +202,7 @@ def _answer(where: str, pairs: Sequence[Pair]) -> str:
     return text
 
 
-def _corrected(pair: Pair) -> str:
+def _corrected(pair: ModelPair) -> str:
     return f"corrected {p_phrase(pair.p)}"
 
 

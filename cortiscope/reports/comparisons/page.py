@@ -21,11 +21,11 @@ from cortiscope.reports.comparisons import figures, findings, tables
 from cortiscope.reports.parts.drawing import shorten
 from cortiscope.reports.parts.figure_files import with_figure_files
 from cortiscope.reports.parts.page import Fact, Section, caveat_badges, checksums_of, render
-from cortiscope.training.comparison import MAX_PAIRED_IN_A_SWEEP, Comparison, Pair
+from cortiscope.training.comparison import MAX_PAIRED_IN_A_SWEEP, Comparison, ModelPair
 from cortiscope.training.entries import (
     ALL,
     Entry,
-    Job,
+    FinishedJob,
     StudyScores,
     confounds_of,
     label,
@@ -102,7 +102,7 @@ def _confounds(comparison: Comparison) -> str:
     return " ".join(f"In {joined(names)}: {found}." for found, names in studies.items())
 
 
-def _artefacts(jobs: Sequence[Job]) -> str:
+def _artefacts(jobs: Sequence[FinishedJob]) -> str:
     flagged = [f"{job.folder} ({listed(job.run.flags)})" for job in jobs if job.run.flags]
     text = "A job's own report says whether it may have used artefacts."
     if flagged:
@@ -238,13 +238,13 @@ def _differences(comparison: Comparison, caveat: str) -> Iterator[Section]:
         text += " Across studies, differences in different kinds of score are averaged as they are."
     if comparison.kind == "sweep" and len(comparison.models) > MAX_PAIRED_IN_A_SWEEP:
         text += f" Only the best {MAX_PAIRED_IN_A_SWEEP} are paired."
-    panels: dict[str, dict[str, Pair]] = {}
+    panels: dict[str, dict[str, ModelPair]] = {}
     for lead in together[:_MAX_PAIRS_DRAWN]:
         names = {lead.model, lead.other}
         same = (p.seen_from(lead.model) for p in (*by_study, lead) if {p.model, p.other} == names)
         panels[_title(lead, 16, panels)] = {pair.study: pair for pair in same}
     if not together:
-        rows: dict[str, Pair] = {}
+        rows: dict[str, ModelPair] = {}
         for pair in by_study:
             rows[_title(pair, _MAX_PAIRED_NAME_LENGTH, rows)] = pair
         panels = {"Which differences are more than noise?": rows}
@@ -260,18 +260,18 @@ def _differences(comparison: Comparison, caveat: str) -> Iterator[Section]:
         yield Section(title, header=header, rows=list(map(_row, by_study)), folded=folded)
 
 
-def _title(pair: Pair, length: int, taken: Collection[str]) -> str:
+def _title(pair: ModelPair, length: int, taken: Collection[str]) -> str:
     title = f"{shorten(pair.model, length)} − {shorten(pair.other, length)}"
     return f"{title} ({len(taken) + 1})" if title in taken else title
 
 
-def _row(pair: Pair) -> list[str]:
+def _row(pair: ModelPair) -> list[str]:
     value, low, high = pair.difference[:3]
     difference = unbroken(score(value, [low, high], "+z.3f"))
     return [*pair[:3], difference, p_value(pair.p), findings.verdict(pair)]
 
 
-def _shown_pairs(comparison: Comparison, study: StudyScores) -> list[Pair]:
+def _shown_pairs(comparison: Comparison, study: StudyScores) -> list[ModelPair]:
     """Of a sweep's many pairs, those of the best entry with the next few."""
     pairs = comparison.pairs_in(study.name)
     if study is comparison.ranking and len(study.entries) > _MAX_PAIRS_OF_A_WINNER:
@@ -342,7 +342,7 @@ def _other_jobs(comparison: Comparison) -> Iterator[Section]:
         )
 
 
-def _job_link(job: Job, text: str) -> Markup:
+def _job_link(job: FinishedJob, text: str) -> Markup:
     return _link(job.folder, REPORT if job.has_report else METRICS, text)
 
 

@@ -8,7 +8,15 @@ import pandas as pd
 
 from cortiscope.io.wording import UNDEFINED, by_unit, number, printable, score
 from cortiscope.training.comparison import Comparison
-from cortiscope.training.entries import MODEL, STUDY, Entry, Job, StudyScores, confounds_of, label
+from cortiscope.training.entries import (
+    MODEL,
+    STUDY,
+    Entry,
+    FinishedJob,
+    StudyScores,
+    confounds_of,
+    label,
+)
 
 FAILED = "failed"
 _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
@@ -58,7 +66,7 @@ def ranking_rows(study: StudyScores) -> list[list[str]]:
     return with_confounds(rows, [entry.jobs for entry in study.entries])
 
 
-def with_confounds(rows: list[list[str]], jobs: Sequence[Sequence[Job]]) -> list[list[str]]:
+def with_confounds(rows: list[list[str]], jobs: Sequence[Sequence[FinishedJob]]) -> list[list[str]]:
     """Add a last column if any job has a confound. `jobs` are of each row below the header."""
     checks = list(map(confounds_of, jobs))
     if not any(check.flagged for check in checks):
@@ -117,7 +125,7 @@ def latex_text(text: str) -> str:
     return "{}".join("".join(_LATEX.get(sign, sign) for sign in part) for part in unjoined)
 
 
-def _qualifiers(jobs: Sequence[Job]) -> dict[str, str]:
+def _qualifiers(jobs: Sequence[FinishedJob]) -> dict[str, str]:
     """Return the columns that say what a score is of, and whether it may be trusted."""
     check = confounds_of(jobs)
     return {
@@ -179,7 +187,7 @@ def pair_table(comparison: Comparison) -> pd.DataFrame:
 def job_table(comparison: Comparison) -> pd.DataFrame:
     """Return a sweep's jobs, the best entry's first. Each setting has a column, at the end."""
 
-    def of_job(job: Job) -> dict[str, object]:
+    def of_job(job: FinishedJob) -> dict[str, object]:
         run = job.run
         scores = {run.ranked_by: run.score, "low": run.interval[0], "high": run.interval[1]}
         known = {"baseline": run.baseline, "scoring": run.scoring, **_qualifiers([job])}

@@ -36,7 +36,7 @@ _MARK, _EVENT = COLOURS[2], COLOURS[1]
 _HEADER = ["Precision", "Recall", "F1 score", "Found", "Missed", "False positives"]
 
 
-class _Trace(NamedTuple):
+class _Excerpt(NamedTuple):
     title: str
     unit: str
     times: Array
@@ -138,7 +138,7 @@ def _false_finds(scores: MarkScores) -> list[Section]:
     return _gallery("Which are the false positives?", text, traces, len(false_finds))
 
 
-def _gallery(title: str, text: str, traces: Sequence[_Trace], count: int) -> list[Section]:
+def _gallery(title: str, text: str, traces: Sequence[_Excerpt], count: int) -> list[Section]:
     if not traces:
         return []
     if count > len(traces):
@@ -148,7 +148,7 @@ def _gallery(title: str, text: str, traces: Sequence[_Trace], count: int) -> lis
 
 def _trace(
     scores: MarkScores, start: float, end: float, rows: Sequence[int], remark: str = ""
-) -> _Trace:
+) -> _Excerpt:
     detection = scores.detection
     signals, band = detection.signals.pick(list(rows)), detection.findings.band
     recording = signals.electrodes
@@ -171,7 +171,7 @@ def _trace(
     title = shorten(signals.names[place], 16)
     if detection.hypnogram is not None:
         title += f", {stages_at(detection.hypnogram, np.array([start]))[0]}"
-    return _Trace(
+    return _Excerpt(
         title + remark,
         signals.unit_of(place),
         times,
@@ -203,7 +203,7 @@ def _scores_by_threshold(curve: Mapping[float, MatchCounts], used: float) -> Fig
 
 
 @as_picture("The signal around each error, with the marks and the events", "errors")
-def _traces(traces: Sequence[_Trace]) -> Figure:
+def _traces(traces: Sequence[_Excerpt]) -> Figure:
     fig, panels = grid_figure(len(traces), _ACROSS, 2.0, 0.5)
     for axes, (title, unit, times, raw, filtered, marks, events) in zip(
         panels, traces, strict=True

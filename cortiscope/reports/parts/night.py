@@ -24,7 +24,7 @@ from cortiscope.reports.parts.drawing import (
 from cortiscope.reports.parts.figure_tables import tabulate
 from cortiscope.reports.parts.hypnogram import draw_hypnogram
 from features.sleep.hypnogram import UNSCORED, Hypnogram
-from features.sleep.spectrogram import Spectrogram, night_spectrogram
+from features.sleep.spectrogram import NightSpectrogram, night_spectrogram
 
 DEFINITIONS = (
     "Time in bed runs from the first staged moment to the last, between lights off and on if they "
@@ -112,7 +112,7 @@ def _shown_channel(recording: Recording, channels: Sequence[str]) -> Recording:
     return recording.pick(recording.brain_channels()[:1] or [0])
 
 
-def _table(hypnograms: dict[str, Hypnogram], spectrogram: Spectrogram) -> pd.DataFrame:
+def _table(hypnograms: dict[str, Hypnogram], spectrogram: NightSpectrogram) -> pd.DataFrame:
     """Return a row for each column of the spectrogram."""
     edges, freqs, decibels = spectrogram
     times = (edges[:-1] + edges[1:]) / 2

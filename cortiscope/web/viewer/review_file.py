@@ -77,7 +77,7 @@ class ChangeKey(NamedTuple):
     """Counts the tab's changes, so that one that is sent twice is made once."""
 
 
-class _Entry(NamedTuple):
+class _Edit(NamedTuple):
     number: int
     before: Changes
     after: Changes
@@ -94,7 +94,7 @@ class History:
     """The SHA-256 of each export that was saved. Only these may be replaced."""
     revision: int = 0
     """The number of lines after the header."""
-    entries: dict[ChangeKey, _Entry] = field(default_factory=dict)
+    entries: dict[ChangeKey, _Edit] = field(default_factory=dict)
     changed_at: dict[str, dict[str, int]] = field(default_factory=lambda: defaultdict(dict))
     """For each event, the revision at which each tab last changed it."""
 
@@ -115,7 +115,7 @@ class History:
             )
         key = ChangeKey(line["tab"], line["serial"])
         before = {identifier: self.events.get(identifier) for identifier in after}
-        self.entries[key] = _Entry(self.revision, before, after)
+        self.entries[key] = _Edit(self.revision, before, after)
         apply_changes(self.events, after)
         for identifier in after:
             self.changed_at[identifier][key.tab] = self.revision
