@@ -30,7 +30,7 @@ class InputError(ValueError):
     ...     cortiscope.read("night.edf", unit="furlong")
     ... except cortiscope.InputError as error:
     ...     print(error)
-    The unit 'furlong' is not known. Use V, mV, uV or µV, or a factor such as x1000.
+    The unit 'furlong' is not known. Use V, mV, uV, µV or nV, or a factor such as x1000.
     """
 
 
