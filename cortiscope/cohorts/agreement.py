@@ -4,8 +4,8 @@ Method: Cohort agreement
 ------------------------
 All rows or events with one label are one stimulus, which each person had once. Time runs from the
 row's `start`, or from the event's onset to its end. After a break of unknown length, the rest of
-that stimulus is left out. So is the first window's length of a row if the predictor smooths over
-time, since the smoother starts there for everyone, which would pass for agreement.
+that stimulus is left out. If the predictor smooths over time, so are the windows that overlap a
+recording's first: the smoother starts there for everyone, which would pass for agreement.
 
 The null shifts each person's sequence of states circularly by a random time, 1,999 times
 (`--seed`). It keeps their habits, dwell times and gaps. The finding's p is for how often two people
@@ -143,10 +143,9 @@ def _check_one_showing(name: str, rows: list[Row]) -> None:
 
 def _settled(cohort: CohortWindows) -> Array:
     """Mark the windows that do not owe their state to the start of the predictor's smoother."""
-    predictor, onsets = cohort.predictor, cohort.windows["onset"]
-    starts = np.array([row.start for row in cohort.rows])[cohort.windows["row"]]
-    unsettled = 0 if predictor.decoder.smoother is None else predictor.pipeline.window
-    return np.asarray(onsets - starts > unsettled - predictor.pipeline.hop / 2)
+    pipeline, onsets = cohort.predictor.pipeline, cohort.windows["onset"].to_numpy()
+    unsettled = 0 if cohort.predictor.decoder.smoother is None else pipeline.window
+    return onsets > unsettled - pipeline.hop / 2
 
 
 def _in_step(cohort: CohortWindows, stimulus_onsets: Array) -> Array:

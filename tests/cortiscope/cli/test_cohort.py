@@ -72,14 +72,16 @@ def test_agreement_finds_the_scene_that_all_were_shown(cohort, film):
 
 
 @pytest.mark.filterwarnings("ignore::features.errors.InputWarning")
-def test_the_start_of_a_smoother_is_no_agreement(trained, film):
+def test_the_start_of_a_smoother_is_no_agreement(trained, film, tmp_path):
     plain = cortiscope.load(trained / "predictor.zip")
     # The eyes are open at first, and this smoother then takes everyone's for closed.
     transitions = np.tile([1 if name == "closed" else 1e-15 for name in plain.classes], (2, 1))
     smoother = MarkovSmoother(transitions, plain.pipeline.hop, plain.pipeline.window)
     predictor = replace(plain, decoder=replace(plain.decoder, smoother=smoother))
+    rows = (f"{film.parent}/{number}_raw.fif,P{number},18" for number in range(1, PEOPLE))
+    roster = read_roster(write_manifest(tmp_path, "path,subject,stop", *rows), [], {}, [])
 
-    (showing,) = find_agreement(predictor, read_roster(film, [], {}, []), 0).showings
+    (showing,) = find_agreement(predictor, roster, 0).showings
 
     assert showing.agreement.overall_p > 0.5
 
