@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
     too_few: bool
     """Whether no score could be told from chance with so few people or stretches."""
     suggestive: bool
-    """Whether the bootstrap's interval lies above chance."""
+    """Whether the bootstrap's percentiles lie above chance."""
     below_chance: bool = False
     """Whether the outputs clearly run against the labels."""
 
@@ -76,11 +76,15 @@ def assess(
     """
     chance = chance_level(key)
     samples = {name: np.mean([each[name] for each in resampled], 0) for name in resampled[0]}
-    intervals = {name: scores.interval(samples[name], group_count) for name in samples}
+    intervals = {
+        name: scores.score_interval(samples[name], group_count, scores.RANGES[name])
+        for name in samples
+    }
     values = mean_scores(by_repeat)
 
     low, high = intervals[key]
-    verdict = _verdict_of(bool(low > chance), test := test_of(1), permutation)
+    suggestive = bool(scores.interval(samples[key], group_count)[0] > chance)
+    verdict = _verdict_of(bool(low > chance), suggestive, test := test_of(1), permutation)
     if values[key] < chance and not high >= chance:
         reverse = test_of(-1)
         below = values[key] <= _FAR_BELOW_CHANCE[key] or (reverse and reverse.p_value <= ALPHA)
@@ -94,14 +98,14 @@ def assess(
 
 
 def _verdict_of(
-    suggestive: bool, test: ChanceTest | None, permutation: Permutation | None
+    clears_chance: bool, suggestive: bool, test: ChanceTest | None, permutation: Permutation | None
 ) -> Verdict:
     if permutation and permutation.decisive:
         p_value = permutation.p_value
         above = permutation.p_value <= ALPHA
     elif test:
         p_value = test.p_value
-        above = suggestive and test.p_value <= ALPHA and not test.too_few
+        above = clears_chance and test.p_value <= ALPHA and not test.too_few
     else:
-        p_value, above = np.nan, suggestive
+        p_value, above = np.nan, clears_chance
     return Verdict(above, p_value, bool(test and test.too_few and not above), suggestive)

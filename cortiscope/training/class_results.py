@@ -235,7 +235,7 @@ def class_results(
         intervals = {}
         for key in samples:
             count = len(np.unique(codes[~inside if key == "specificity" else inside]))
-            low, high = scores.interval(samples[key][:, label], max(count, 1))
+            low, high = scores.score_interval(samples[key][:, label], max(count, 1), (0.0, 1.0))
             if key in wilson:
                 low = np.minimum(low, wilson[key][label, 0])
                 high = np.maximum(high, wilson[key][label, 1])

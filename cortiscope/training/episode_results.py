@@ -35,7 +35,7 @@ from decoders.episodes import EpisodeRule
 from decoders.statistics.agreement import bootstrap_counts
 from decoders.statistics.class_scores import wilson_interval
 from decoders.statistics.event_scores import SECONDS_A_DAY, EventMatch, event_scores
-from decoders.statistics.scores import interval
+from decoders.statistics.scores import score_interval
 from features.arrays import Array
 
 FOUND, MISSED, TRUE_ALARM, FALSE_ALARM = "found", "missed", "true alarm", "false alarm"
@@ -114,7 +114,8 @@ class ClassEpisodes:
         intervals = {}
         for key, ends in least.items():
             count = int((by_group[:, 0] > 0).sum()) if key == "event_sensitivity" else len(by_group)
-            low, high = interval(samples[key], max(count, 1))
+            most = np.inf if key == "false_alarms_per_24h" else 1.0
+            low, high = score_interval(samples[key], max(count, 1), (0.0, most))
             intervals[key] = [float(np.fmin(low, ends[0])), float(np.fmax(high, ends[1]))]
         return intervals | {"event_delay": self._delay_interval(draws)}
 
@@ -166,7 +167,7 @@ class ClassEpisodes:
         pooled = np.concatenate(delays)
         drawn = (np.repeat(pooled, counts) for counts in draws[:, groups].astype(int))
         medians = np.array([np.median(sample) for sample in drawn if len(sample)])
-        return interval(medians, len(set(groups)))
+        return score_interval(medians, len(set(groups)), (-np.inf, np.inf))
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,9 @@ their resting levels do not count. With one person, sessions take the place of p
 mean of each held-out subject, session or block.
 
 - **Intervals** (95%) come from 2000 resamples of the families, subjects, sessions or blocks. They
-  are widened for their number, as Student's t is (the expanded percentile interval), and reach down
-  to chance unless the score is [above chance](methods.md#test-against-chance).
+  are widened for their number, as Student's t is (the expanded percentile interval). With under
+  five, no percentile is wide enough, so they also cover Student's interval from the resamples' SD.
+  They reach down to chance unless the score is [above chance](methods.md#test-against-chance).
 - **The baseline** is `model=bandpower`: a tuned logistic regression on log power in delta, theta,
   alpha, beta and gamma, up to 45 Hz on the scalp and 100 Hz elsewhere. It has the run's windows,
   folds and calibration, and no `model.*` setting changes it. For targets it is a ridge regression,
@@ -103,9 +104,9 @@ class LabelResult(TaskResult):
         """Of a score over the baseline's."""
         return self._interval_of_gains(self._model.samples[key] - self._baseline.samples[key])
 
-    def _interval_of_gains(self, gains: Array) -> list[float]:
+    def _interval_of_gains(self, gains: Array, largest: float = 1.0) -> list[float]:
         """Only a model that is above chance can be called better than another."""
-        low, high = scores.interval(gains, self.group_count)
+        low, high = scores.score_interval(gains, self.group_count, (-largest, largest))
         return [low if self.verdict.above_chance else min(low, 0.0), high]
 
     @property

@@ -49,7 +49,8 @@ class NumberResult(LabelResult):
     @property
     def error_saved_interval(self) -> list[float]:
         """Of the guess's mean absolute error less the model's."""
-        return self._interval_of_gains(self._guess.samples["mae"] - self._model.samples["mae"])
+        saved = self._guess.samples["mae"] - self._model.samples["mae"]
+        return self._interval_of_gains(saved, largest=np.inf)
 
     @property
     def correlation_pooled(self) -> float:

@@ -48,7 +48,7 @@ from decoders.states import dynamics, timing
 from decoders.states.clustering import Candidates
 from decoders.states.profiles import Trait, artefact_in, profiles_of, traits_of
 from decoders.statistics import agreement
-from decoders.statistics.scores import interval
+from decoders.statistics.scores import RANGES, score_interval
 from features.arrays import Array
 from features.baf.projection import Projection
 
@@ -362,7 +362,7 @@ class StateResult(TaskResult):
             intervals[key] = [np.nan, np.nan]
             if len(by_group) > 1:
                 samples = score(agreement.resampled(by_group, self.seed))
-                intervals[key] = interval(samples, len(by_group))
+                intervals[key] = score_interval(samples, len(by_group), RANGES["kappa"])
         return Scores(values, intervals)
 
     def _against_labels(self, path: Array) -> Array:

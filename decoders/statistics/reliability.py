@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from decoders.statistics.agreement import bootstrap_counts
-from decoders.statistics.scores import interval
+from decoders.statistics.scores import score_interval
 from features.arrays import Array
 
 BINS = 10
@@ -50,7 +50,12 @@ def reliability(
     return Reliability(
         said.sum(axis=0) / sizes,
         seen.sum(axis=0) / sizes,
-        np.array([interval(rate, count) for rate, count in zip(rates.T, present, strict=True)]),
+        np.array(
+            [
+                score_interval(rate, count, (0.0, 1.0))
+                for rate, count in zip(rates.T, present, strict=True)
+            ]
+        ),
         sizes / sizes.sum(),
         float(np.abs(gaps).sum()),
         float(noise * np.sqrt(len(names) / (len(names) - 1))) if len(names) > 1 else np.nan,

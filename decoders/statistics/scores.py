@@ -10,6 +10,15 @@ from decoders.statistics.agreement import bootstrap_counts, kappa, table_of, tab
 from features.arrays import Array, grouped, standardised
 
 CHANCE = {"auc": 0.5, "correlation": 0.0}
+RANGES = {
+    **dict.fromkeys(("auc", "balanced_accuracy", "accuracy"), (0.0, 1.0)),
+    **dict.fromkeys(("kappa", "correlation"), (-1.0, 1.0)),
+    "r2": (-np.inf, 1.0),
+    "mae": (0.0, np.inf),
+}
+"""The values that each score can take."""
+_FEWEST_FOR_PERCENTILES = 5
+"""Resamples stay within the range of the groups. That of four holds the truth 7 times in 8."""
 
 
 def headline(labels: Array) -> str:
@@ -77,6 +86,20 @@ def interval(samples: Array, groups: int | None = None) -> list[float]:
     if groups:
         tail = stats.norm.cdf(np.sqrt(groups / (groups - 1)) * stats.t.ppf(tail, groups - 1))
     return np.quantile(known, [tail, 1 - tail]).tolist()
+
+
+def score_interval(samples: Array, groups: int, limits: tuple[float, float]) -> list[float]:
+    """Return `interval`, widened where the groups are too few for any percentile to reach 95%.
+
+    It then also covers Student's interval from the bootstrap's standard error, within `limits`.
+    """
+    low, high = interval(samples, groups)
+    if groups >= _FEWEST_FOR_PERCENTILES or np.isnan(low):
+        return [low, high]
+    known = samples[np.isfinite(samples)]
+    reach = stats.t.ppf(0.975, groups - 1) * known.std() * np.sqrt(groups / (groups - 1))
+    ends = np.clip([known.mean() - reach, known.mean() + reach], *limits).tolist()
+    return [min(low, ends[0]), max(high, ends[1])]
 
 
 def confusion(labels: Array, probabilities: Array) -> Array:

@@ -20,7 +20,7 @@ have one label each, 19 or more `permutations` take the place of this test.
 
 A model is called better than band power only if it is above chance. In `metrics.json`,
 `chance_test` has `above_chance`, `below_chance`, `p_value`, `too_few`, and `suggestive`: whether
-the interval alone would have excluded chance. [Benchmarks](../benchmarks.md#false-findings) shows
+the bootstrap alone would have excluded chance. [Benchmarks](../benchmarks.md#false-findings) shows
 how often noise passes.
 
 A score is called **below chance** if its interval does not reach chance, and either the same test

@@ -39,8 +39,6 @@ from cortiscope.training.label_results import LabelResult, ScoredUnits
 from cortiscope.training.target_results import TargetResult
 from features.arrays import Array, evenly
 
-_MIN_FOR_INTERVALS = 5
-"""Resamples of fewer groups span only the groups' range, which covers at most 7 times in 8."""
 _GUESSES = {"accuracy": " (always the commonest class)", "r2": " (always the mean)"}
 _MAX_OPEN_CLASSES = 12
 _MAX_TARGET_PANELS = 8
@@ -113,8 +111,6 @@ def score_notes(result: LabelResult, shuffled: str) -> str:
     text = ""
     if result.group_count > 1:
         text += f" In brackets are 95% intervals, from resampling {HELD_OUT[result.split.by]}."
-        if result.group_count < _MIN_FOR_INTERVALS:
-            text += f" With only {result.group_count} to resample, they are too narrow."
         if not (result.verdict.above_chance or result.verdict.below_chance):
             text += " Chance could not be ruled out, so the intervals reach it."
     if faults := [f"{count:,} {fault}" for fault, count in result.cohort.left_out.items() if count]:

@@ -230,7 +230,6 @@ def test_a_default_run_flags_what_the_files_tell(run):
     assert "confounded with the date" in re.search(r'class="finding">(.*?)</p>', page)[1]
     assert "Not flagged" not in page
     assert "mains hum (at 50 Hz, before the notch)" in page
-    assert "they are too narrow" not in page
 
 
 def test_the_page_of_a_group_study_stresses_its_doubt_and_shows_nothing_idle(run):

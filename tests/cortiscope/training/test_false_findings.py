@@ -62,7 +62,6 @@ def test_with_four_people_the_interval_and_the_card_leave_chance_open(cli, train
     assert metrics["auc"] > 0.95
     assert metrics["intervals"]["auc"][0] == 0.5
     assert "too few subjects to tell" in (trained / "report.html").read_text("utf-8")
-    assert "only 4 to resample, they are too narrow" in (trained / "report.html").read_text("utf-8")
     assert "4 subjects, too few to tell it from chance" in cli("inspect", trained).out
 
 

@@ -76,3 +76,15 @@ def test_a_constant_estimate_scores_0_and_a_constant_target_nothing(rng):
 
     assert scores.scores(varying, constant)["correlation"] == 0
     assert np.isnan(scores.scores(constant, varying)["correlation"])
+
+
+@pytest.mark.parametrize("people", [2, 3, 4])
+def test_the_interval_of_few_people_holds_the_truth_95_times_in_100(people, rng):
+    draws = bootstrap_counts(people, 0) / people
+    studies = rng.normal(0.7, 0.05, (500, people)) @ draws.T
+
+    widened = [scores.score_interval(samples, people, (0, 1)) for samples in studies]
+
+    assert 0.92 < np.mean([low <= 0.7 <= high for low, high in widened]) < 0.98
+    assert 0 <= np.min(widened) < np.max(widened) <= 1
+    assert np.mean((studies.min(axis=1) <= 0.7) & (studies.max(axis=1) >= 0.7)) < 0.92
