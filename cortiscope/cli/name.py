@@ -9,13 +9,14 @@ from cortiscope.io.paths import user_path
 from cortiscope.io.wording import listed
 from cortiscope.predictor.archive import dumps, load
 from cortiscope.predictor.card import INDISTINCT_STATES, default_purpose
-from cortiscope.predictor.lookup import predictor_path
+from cortiscope.predictor.lookup import predictor_file, predictor_path
 from cortiscope.predictor.predictor import Predictor
 from features.errors import InputError, errors_about, warn
 
 
 def run(arguments: Namespace) -> None:
-    source, out = predictor_path(arguments.predictor), user_path(arguments.out)
+    # A run's folder comes before a name in the library.
+    source, out = predictor_file(str(predictor_path(arguments.predictor))), user_path(arguments.out)
     names: dict[str, str] = {}
     for pair in arguments.names:
         old, equals, new = (part.strip() for part in pair.partition("="))

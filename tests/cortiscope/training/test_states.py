@@ -128,6 +128,15 @@ def test_bad_names_are_refused(cli, discovery_run, words, cause):
     assert not Path("named.zip").exists()
 
 
+def test_the_states_of_a_predictor_in_the_library_can_be_named(cli, discovery_run, monkeypatch):
+    monkeypatch.setenv("CORTISCOPE_LIBRARY", "library")
+    assert cli("library", "add", discovery_run, "--name", "found").status == 0
+
+    done = cli("name", "found@1", "state_1=alert", "--out=named.zip")
+
+    assert "States: alert, state_2" in done.out
+
+
 def test_naming_replaces_no_file(cli, discovery_run):
     done = cli("name", discovery_run, "state_1=a", "--out", discovery_run / "predictor.zip")
 
