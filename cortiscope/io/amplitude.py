@@ -11,7 +11,8 @@ If it lies ten times beyond that range, the warning names the unit that would fi
 A unit that you give replaces a file's own only if the amplitudes are implausible in the file's and
 plausible in yours. That also mends a file whose converter took µV for volts. Where no unit mends a
 file, as for MEG, give a factor in its place: `--unit x0.001` multiplies the MEG channels, or if
-there are none, all voltages.
+there are none, all voltages. A study's target that states no unit keeps its numbers, whatever unit
+or factor its row gives.
 
 A recording, stream or calibration that a predictor reads is compared with each channel's median SD
 in training. In `train`, `evaluate`, `cohort` and `library adapt`, a file is compared with the
@@ -24,7 +25,7 @@ expects that scale. The SDs come from seven stretches of 2 s, or from the first 
 stream.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -111,8 +112,22 @@ def _stretches(recording: Recording) -> list[Array]:
     return [recording.samples(first, first + size) for first in firsts.tolist()]
 
 
-def with_unit(recording: Recording, unit: str | None) -> Recording:
-    """Apply the user's unit to the voltages that state none, and warn of what looks wrong."""
+def with_unit(recording: Recording, unit: str | None, targets: Collection[int] = ()) -> Recording:
+    """Apply the user's unit to the voltages that state none, and warn of what looks wrong.
+
+    The channels at `targets` are voltages only if the file says so.
+    """
+    scales = unit is not None and parse_unit(unit) != 1
+    if unitless := {index for index in targets if _lacks_unit(recording.channels[index])}:
+        # Older predictors call such a target µV. Beside a unit that scales, they learnt it scaled
+        # too, so it must not pass for theirs.
+        channels = (
+            replace(channel, type="misc", unit="" if scales else MICROVOLT)
+            if index in unitless
+            else channel
+            for index, channel in enumerate(recording.channels)
+        )
+        recording = replace(recording, channels=tuple(channels))
     # An index such as BIS has no unit, and is no sign that the voltages beside it lack theirs.
     voltages = [channel for channel in recording.channels if _is_voltage(channel)]
     unstated = [channel.name for channel in voltages if _lacks_unit(channel)]
@@ -122,7 +137,6 @@ def with_unit(recording: Recording, unit: str | None) -> Recording:
         recording = _rescale(recording, lambda channel: channel.unit in (meg or {MICROVOLT}), unit)
     elif unit is not None and unstated:
         # In µV no number changes, so an index is left with no unit.
-        scales = parse_unit(unit) != 1
         recording = _rescale(
             recording,
             lambda channel: _lacks_unit(channel) and (scales or _is_voltage(channel)),

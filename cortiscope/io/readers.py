@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -75,26 +75,38 @@ def read(
     >>> recording.channel_names, recording.duration, recording.get_data(0, 2).shape
     (['Fp1-Fp2'], 4.0, (1, 500))
     """
+    recording = read_whole(path, sfreq, unit, series, encoding).renamed(rename or {})
+    if channels:
+        return recording.derived([channels] if isinstance(channels, str) else channels)
+    return recording
+
+
+def read_whole(
+    path: Any,
+    sfreq: float | None,
+    unit: str | None,
+    series: str | None,
+    encoding: str | None,
+    find_targets: Callable[[Recording], Sequence[int]] = lambda recording: (),
+) -> Recording:
+    """Open all of a recording, as `read` does. `unit` does not scale a target that states none."""
     check_encoding(encoding)
     if unit is not None:
         parse_unit(unit)
     if sfreq is not None and not 1 <= sfreq <= 1e6:
         raise InputError(f"A sampling rate must lie between 1 Hz and 1 MHz, not {sfreq}.")
     if isinstance(path, Recording):
-        recording = path if unit is None else with_unit(path, unit)
+        recording = path if unit is None else with_unit(path, unit, find_targets(path))
     else:
         recording = _split_at_breaks(_open(path, sfreq, series, encoding))
         check_channel_count(len(recording.channels), recording.name)
         with _refusing_damage(recording.name):
-            recording = with_unit(recording, unit)
+            recording = with_unit(recording, unit, find_targets(recording))
     if sfreq is not None and not math.isclose(sfreq, recording.sfreq, rel_tol=1e-3):
         raise InputError(
             f"{recording.name} states a rate of {recording.sfreq:g} Hz, not {sfreq:g} Hz. "
             "Leave sfreq out for this file."
         )
-    recording = recording.renamed(rename or {})
-    if channels:
-        return recording.derived([channels] if isinstance(channels, str) else channels)
     return recording
 
 

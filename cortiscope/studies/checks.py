@@ -41,8 +41,10 @@ def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
         if column.unit and expected and column.unit.casefold() != expected.casefold():
             yield f"The {column.name} is in {column.unit}, where {expected} is needed. Convert it."
         return
+    first: list[Channel] = []
     for row in study.rows:
         targets = [row.recording.channels[index] for index in row.targets_as(list(units))]
+        first = first or targets
         names = listed(target.name for target in targets)
         keys, wanted = [electrode(target.name) for target in targets], list(map(electrode, units))
         pairs = zip(keys, wanted, strict=False)
@@ -52,7 +54,7 @@ def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
                 f"{row.place}: The target is {names}, where {listed(units)} is expected. "
                 "Give every row the same variables."
             )
-        elif not all(map(_is_in_unit, targets, units.values())):
+        elif not all(map(_is_in_unit, targets, units.values(), first)):
             actual = listed(target.known_unit or "no unit" for target in targets)
             expected = listed(unit or "no unit" for unit in units.values())
             yield (
@@ -63,8 +65,13 @@ def unlike_targets(study: Study, units: dict[str, str]) -> Iterator[str]:
             warn(f"The target {names} is taken for {listed(units)}, though the names differ.")
 
 
-def _is_in_unit(target: Channel, unit: str) -> bool:
-    """A target that states no unit has the same numbers as if it stated µV."""
+def _is_in_unit(target: Channel, unit: str, first: Channel) -> bool:
+    """A target that states no unit has the same numbers as if it stated µV.
+
+    That fails if the `first` row's is not read as µV, as when its file is in volts.
+    """
+    if target.known_unit and not first.unit and not unit:
+        return False
     unscaled = target.unit == MICROVOLT and microvolts_in(target.stated_unit or MICROVOLT) == 1
     return unit == target.unit or (unscaled and not unit)
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -13,7 +13,7 @@ from cortiscope.io.channels import ChannelIndex
 from cortiscope.io.events import states
 from cortiscope.io.hypnograms import ANNOTATIONS
 from cortiscope.io.labels import is_no_label
-from cortiscope.io.readers import read
+from cortiscope.io.readers import read_whole
 from cortiscope.io.recording import Event, Recording
 from cortiscope.io.tables import Line, number
 from cortiscope.io.wording import joined, listed
@@ -163,10 +163,16 @@ class RowReader:
 
     def _recording(self, cells: Mapping[str, str], sfreq: float | None) -> Recording:
         path, unit, series = self.locate(cells["path"]), cells.get("unit"), cells.get("series")
-        if (key := (path, sfreq, unit, series)) not in self._opened:
-            self._opened[key] = read(
-                path, sfreq=sfreq, unit=unit, series=series, encoding=self.labelling.encoding
-            )
+        target = cells.get("target")
+
+        def find_targets(recording: Recording) -> list[int]:
+            with suppress(InputError):  # A faulty target is reported once the file is open.
+                return _find_targets(target, recording) if target else []
+            return []
+
+        if (key := (path, sfreq, unit, series, target)) not in self._opened:
+            encoding = self.labelling.encoding
+            self._opened[key] = read_whole(path, sfreq, unit, series, encoding, find_targets)
         return self._opened[key]
 
     def _with_bad_marks(self, recording: Recording, events: list[Event]) -> Recording:

@@ -458,3 +458,36 @@ def test_only_the_voltages_that_state_no_unit_are_warned_of_and_scaled(tmp_path,
     path = write_units(tmp_path / "b.edf", rng, Fpz="uV", BIS="")
     with pytest.warns(InputWarning, match="states its own unit"):
         assert cortiscope.read(path, unit="mV").get_data().mean() == pytest.approx(50, abs=2)
+
+
+@pytest.mark.filterwarnings("error::cortiscope.InputWarning")
+@pytest.mark.parametrize(
+    ("path", "target", "unit"),
+    [("a.csv", "BIS", "V"), ("a.csv", "force", "V"), ("a.npy", "3", "V"), ("a.npy", "3", "x1e6")],
+)
+def test_a_rows_unit_does_not_scale_a_target_that_states_none(tmp_path, rng, path, target, unit):
+    samples = rng.normal([0, 0, 50], [20e-6, 20e-6, 5], (1280, 3))
+    np.save(tmp_path / "a.npy", samples.T)
+    np.savetxt(tmp_path / "a.csv", samples, delimiter=",", header=f"C3,C4,{target}", comments="")
+    row = f"{path},a,{target},128,{unit}"
+    manifest = write_manifest(tmp_path, "path,subject,target,sfreq,unit", row)
+
+    study = ManifestData(path=str(manifest), continuous=True).study()
+
+    assert study.rows[0].recording.get_data() == pytest.approx((samples * [1e6, 1e6, 1]).T)
+    assert study.targets == {target: ""}
+    # An older predictor learnt it a million times larger.
+    assert "where µV is expected" in next(unlike_targets(study, {target: "µV"}))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_target_in_volts_that_states_no_unit_is_not_mixed_with_microvolts(tmp_path, rng, order):
+    samples = rng.normal(0, 20e-6, (1280, 2))
+    np.savetxt(tmp_path / "a.csv", samples, delimiter=",", header="C3,C4", comments="")
+    write_units(tmp_path / "b.edf", rng, C3="uV", C4="uV")
+    rows = ["a.csv,a,C4,128,V", "b.edf,b,C4,,"][::order]
+    manifest = write_manifest(tmp_path, "path,subject,target,sfreq,unit", *rows)
+
+    study = ManifestData(path=str(manifest), continuous=True).study()
+
+    assert "Export the recordings alike" in next(unlike_targets(study, study.targets))
