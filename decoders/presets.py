@@ -154,16 +154,27 @@ class BandPowerModel(_WithHead, BandPowers, Preset):
 
 
 @dataclass
-class OscillationModel(_WithHead, Oscillations, Preset):
-    """`model=oscillations`: a head on descriptors of oscillations, alone or joined with BAFs.
-
-    If each subject has one class, a head that is given by name is not tuned.
+class _WithBafs(Oscillations):
+    """The settings of a model of oscillations that come before its head, by position.
 
     Parameters
     ----------
     with_baf
         Whether to join the descriptors with BAFs at their default settings. The channels are then
         never pooled.
+    """
+
+    with_baf: bool = False
+
+
+@dataclass
+class OscillationModel(_WithHead, _WithBafs, Preset):
+    """`model=oscillations`: a head on descriptors of oscillations, alone or joined with BAFs.
+
+    If each subject has one class, a head that is given by name is not tuned.
+
+    Parameters
+    ----------
     decorrelate
         Whether to whiten the features half-way across channels and descriptors.
 
@@ -184,7 +195,6 @@ class OscillationModel(_WithHead, Oscillations, Preset):
     array([0, 1, 0, 1])
     """
 
-    with_baf: bool = False
     decorrelate: bool = True
 
     def __post_init__(self) -> None:
