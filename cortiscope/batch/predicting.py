@@ -22,7 +22,7 @@ from cortiscope.predictor.episodes import episode_bytes
 from cortiscope.predictor.lookup import predictor_name
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.recognition import TRAINED_ON, training_names
-from cortiscope.predictor.summary import describe_performance, warn_of_card
+from cortiscope.predictor.summary import describe_performance, describe_rare_classes, warn_of_card
 from cortiscope.reports.parts.page import RESEARCH_AID, caveat_badges
 from cortiscope.reports.prediction.passes import passes_over
 from cortiscope.studies.listing import ListedRow, OpenedRow, Reading
@@ -88,6 +88,7 @@ class PredictionJob:
         return {
             "finding": str(run.finding),
             "trained_on": trained_on,
+            "against_probabilities": run.against_probabilities,
             **totals.stored(episodes, run.night),
         }
 
@@ -116,10 +117,10 @@ class PredictionJob:
         doubts = []
         if known and not predictor.card.discovered:  # Discovered states had no labels to learn.
             names = printable(listed(known, 8))
-            warn(f"The predictor was trained on {names}, going by signal or name.", "grave")
+            warn(f"The predictor was trained on {names}, judging by signal or name.", "grave")
             if len(known) < table["subject"].nunique():
                 untested |= known.keys()
-                doubts.append(f"Beware: the predictor was trained on {names}, who are in no test.")
+                doubts.append(f"Beware: the predictor was trained on {names}, whom the tests omit.")
             else:
                 doubts.append("Beware: the predictor was trained on all of these people.")
         comparison = compare_groups(values, measures, baseline, untested)
@@ -135,6 +136,8 @@ class PredictionJob:
         )
         badges = [RESEARCH_AID, *caveat_badges(predictor.card.simulated, calibrated, applied=True)]
         summary = summary_of(predictor, table)
+        if windows := sum(result.totals.get("against_probabilities", 0) for result in results):
+            summary += f" {describe_rare_classes(windows)}"
         return Pooled(table, comparison, summary, method, " ".join(doubts), badges=badges)
 
     def _trained_on(self, results: Sequence[RowResult]) -> dict[str, str]:

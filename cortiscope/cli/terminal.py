@@ -127,5 +127,6 @@ def _repeat_grave(messages: Collection[str]) -> None:
     grave = [line.text for line in warning_lines(messages) if line.gravity == "grave"]
     if 0 < len(grave) < len(messages):
         sys.stdout.flush()
-        opening = f"Of the {len(messages)} warnings, these put the result in doubt:"
+        which = "this one puts" if len(grave) == 1 else "these put"
+        opening = f"Of the {len(messages)} warnings, {which} the result in doubt:"
         print(opening, *grave, sep="\n  ", file=sys.stderr)

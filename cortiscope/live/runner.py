@@ -12,7 +12,7 @@ from cortiscope.io.wording import counted
 from cortiscope.live.blocks import Block, block_end
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.repairs import Repairs
-from cortiscope.predictor.summary import PredictionSummary
+from cortiscope.predictor.summary import PredictionSummary, describe_rare_classes
 from cortiscope.predictor.tables import Row, WordPredictor, columns_to_rows
 from cortiscope.predictor.unfamiliar import UnfamiliarStretch, UnfamiliarStretches
 from cortiscope.studies.windower import (
@@ -121,7 +121,8 @@ class Runner:
         text = f"Found {counted(self._word_count, 'word')}." if self._words else str(self._tally)
         if late:
             text += f" To catch up, {counted(late, 'window')} had to be skipped."
-        lines = text, self.repairs.brief, str(self.unfamiliar), self._tally.describe_rare_classes()
+        rare_classes = describe_rare_classes(self._tally.against_probabilities)
+        lines = text, self.repairs.brief, str(self.unfamiliar), rare_classes
         return "\n".join(filter(None, lines))
 
     def refuse_if_all_faulty(self) -> None:

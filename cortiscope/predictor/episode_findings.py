@@ -11,7 +11,8 @@ shows each column's highest probability.
 - One that judges whole people names such episodes if they last 10 s with a probability of 0.9. It
   also names the longest unfamiliar stretch, if that lasts 10 s.
 
-Sleep stages and discovered states are not named.
+If the probabilities take all classes as equally common, and no episode of a class is 0.1 above an
+even guess, the finding calls them borderline. Sleep stages and discovered states are not named.
 """
 
 from typing import NamedTuple, Protocol
@@ -24,6 +25,7 @@ from cortiscope.io.wording import counted, duration, elapsed, printable, time_of
 from cortiscope.predictor.episodes import EpisodeTally
 from cortiscope.predictor.verdicts import PersonPredictor, rule_of
 from decoders.decisions import Spotter
+from decoders.decoder import Decoder
 from decoders.episodes import EpisodeRule, Episodes
 from features.arrays import Array
 
@@ -32,11 +34,15 @@ _RARE_SHARE = 0.2
 _MIN_SECONDS = 10.0
 """The least length of an electrographic seizure (Hirsch et al. 2021)."""
 _MIN_PROBABILITY = 0.9
+_BORDERLINE = 0.1
+"""A probability that exceeds an even guess by less than this is borderline."""
 _MAX_CLASSES = 3
 _MAX_NAMED = 3
 
 
 class _Predictor(PersonPredictor, Protocol):
+    @property
+    def decoder(self) -> Decoder: ...
     @property
     def spotter(self) -> Spotter | None: ...
     @property
@@ -80,10 +86,16 @@ def describe_episodes(found: FoundEpisodes, predictor: _Predictor, clock: float 
     episodes = episodes.subset(~episodes.guessed)
     of_classes = [episodes.subset(episodes.label == label) for label in np.unique(episodes.label)]
     of_classes.sort(key=lambda of_class: of_class.duration.sum())
+    # Probabilities that allow for how rare a class is can be low in a clear episode.
+    is_even = not predictor.decoder.prevalence
     sentences = []
     for of_class in of_classes[:_MAX_CLASSES]:
         name, count = printable(predictor.classes[of_class.label[0]]), len(of_class.onset)
+        highest = of_class.probability.max()
+        is_borderline = is_even and highest < 1 / len(predictor.classes) + _BORDERLINE
         text = f"Found {counted(count, 'episode')} of {name}"
+        if is_borderline:
+            text += f" (borderline, with a probability of {'up to ' * (count > 1)}{highest:.2f})"
         if count > _MAX_NAMED:
             text += f", {duration(of_class.duration.sum())} in all. The strongest"
             of_class = of_class.subset(np.arange(1))

@@ -16,6 +16,10 @@ from features.quality import OK, REPAIRED, UNFAMILIAR
 
 _MAX_STRETCHES = 1000
 _MAX_NAMES = 10
+MOST_TESTED = 2
+"""Training measures what the loss of up to this many electrodes costs."""
+_GRAVE_SHARE = 0.2
+"""The loss of more is grave, if they are over this share of the predictor's channels."""
 CAUSE_WORDS = {
     ABSENT: "absent",
     MARKED: "marked bad",
@@ -74,6 +78,7 @@ class Repairs:
 
     def __init__(self, pipeline: Pipeline) -> None:
         self._window = pipeline.window
+        self._most_lost = max(MOST_TESTED, _GRAVE_SHARE * len(pipeline.channels))
         self.windows = 0
         """How many were repaired."""
         self.total = 0
@@ -146,6 +151,18 @@ class Repairs:
             gravity: Gravity = "caution" if self.windows > 0.1 * self.total else "minor"
             heading = "Some recordings were repaired."
             warn(f"{name}: {self}", gravity=gravity, heading=heading)
+        lost = {
+            repaired.electrode
+            for repaired in self.electrodes
+            if repaired.share > 0.5 and repaired.cause not in (PAIRS, OTHER_REFERENCE)
+        }
+        if len(lost) > self._most_lost:
+            warn(
+                f"{name}: {len(lost)} electrodes were absent or faulty in most of the recording. "
+                "The predictor was not tested without so many, so its accuracy here is unknown.",
+                gravity="grave",
+                heading="Some recordings lack many of the predictor's electrodes.",
+            )
 
     def _extend(self, cause: tuple[str, str], onset: float) -> None:
         place = self._places.get(cause)

@@ -63,7 +63,7 @@ class PredictionSummary:
         self.stages = stage_tally(predictor.classes)
         self._windows = self._usable = self._unfamiliar = 0
         self._counts = Counter[str]()
-        self._against_probabilities = 0
+        self.against_probabilities = 0
         """The windows whose prediction is not the class with the highest probability."""
         self._sums = np.zeros(len(predictor.targets))
         self._minima = np.full(len(predictor.targets), np.inf)
@@ -84,7 +84,7 @@ class PredictionSummary:
         self._unfamiliar += int((table["quality"] == UNFAMILIAR).sum())
         if not self._predictor.targets:
             self._counts.update(predicted["prediction"].value_counts().to_dict())
-            self._against_probabilities += _count_against_probabilities(usable, self._predictor)
+            self.against_probabilities += _count_against_probabilities(usable, self._predictor)
         elif len(predicted):
             self._sums += predicted.to_numpy().sum(axis=0)
             self._minima = np.minimum(self._minima, predicted.to_numpy().min(axis=0))
@@ -92,17 +92,6 @@ class PredictionSummary:
 
     def __str__(self) -> str:
         return str(self.finding())
-
-    def describe_rare_classes(self) -> str:
-        """Explain the rows that a reader of the table would take for a bug. Empty without any."""
-        if not self._against_probabilities:
-            return ""
-        return (
-            f"In {counted(self._against_probabilities, 'window')}, the prediction is not the class "
-            "with the highest probability. That is intended: the probabilities allow for how "
-            "common each class was in training, while the prediction treats all classes as "
-            "equally common, so that rare ones are not overlooked."
-        )
 
     def found(self) -> FoundEpisodes | None:
         return with_notable(self._episodes.episodes(), self._predictor) if self._episodes else None
@@ -192,6 +181,18 @@ def finding_of(table: pd.DataFrame, predictor: Predictor) -> Finding:
         text,
         f"For {duration(unknown)}, the signal was too unfamiliar to tell." if unknown else "",
         f"For {poor:.0f} s, the signal was too poor to tell." if poor else "",
+    )
+
+
+def describe_rare_classes(windows: int) -> str:
+    """Explain the rows that a reader of the table would take for a bug. Empty without any."""
+    if not windows:
+        return ""
+    return (
+        f"In {counted(windows, 'window')}, the prediction is not the class with the highest "
+        "probability. That is intended: the probabilities allow for how common each class was in "
+        "training, while the prediction treats all classes as equally common, so that rare ones "
+        "are not overlooked."
     )
 
 

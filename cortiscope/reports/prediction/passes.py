@@ -28,6 +28,7 @@ from cortiscope.predictor.summary import (
     describe_confounds,
     describe_hindsight,
     describe_performance,
+    describe_rare_classes,
     doubts_on_card,
     finding_of,
 )
@@ -48,6 +49,8 @@ class PredictorPass:
     """A scorer's sleep stages, to be set beforehand. By default, the recording's own."""
     night: Night | None = None
     """For a predictor of sleep stages."""
+    against_probabilities = 0
+    """The windows whose prediction is not the class with the highest probability."""
 
     def __init__(
         self,
@@ -62,7 +65,6 @@ class PredictorPass:
         self._notes: list[str] = []
         self._transcript: Transcript | None = None
         self._guess = guess
-        self._rare_classes = ""
         self.unfamiliar = UnfamiliarStretches(predictor.pipeline)
         self.repairs = Repairs(predictor.pipeline)
         self.observers: list[Observer] = [self.unfamiliar.add, self.repairs]
@@ -102,8 +104,8 @@ class PredictorPass:
             yield self.repairs.brief
         if self.unfamiliar.windows:
             yield str(self.unfamiliar)
-        if self._rare_classes:
-            yield self._rare_classes
+        if self.against_probabilities:
+            yield describe_rare_classes(self.against_probabilities)
         if self._options.hindsight:
             yield describe_hindsight(predictor)
         yield describe_performance(predictor)
@@ -156,7 +158,7 @@ class PredictorPass:
             scored = self.scored or annotated_hypnogram(self._recording)
             self.night = tally.stages.night(scored, annotations=self._recording.annotations)
         self.finding, self.found = tally.finding(self.night), tally.found()
-        self._rare_classes = tally.describe_rare_classes()
+        self.against_probabilities = tally.against_probabilities
 
     def _word_tables(self, spotter: Spotter) -> Iterator[pd.DataFrame]:
         predictor = self._predictor

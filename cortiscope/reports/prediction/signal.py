@@ -22,7 +22,7 @@ from cortiscope.io.wording import (
 )
 from cortiscope.predictor import electrode_cost
 from cortiscope.predictor.card import Card
-from cortiscope.predictor.repairs import CAUSE_WORDS, RepairedElectrode
+from cortiscope.predictor.repairs import CAUSE_WORDS, MOST_TESTED, RepairedElectrode
 from cortiscope.predictor.unfamiliar import UnfamiliarStretch
 from cortiscope.reports.parts.drawing import FLAGGED, as_picture, figure
 from cortiscope.reports.parts.page import Section
@@ -88,7 +88,7 @@ def cost_of_repair(card: Card, repaired: Sequence[RepairedElectrode]) -> str:
     if loss.changed is not None:
         change = f"changed {share_in_words(loss.changed)} of its answers, and {change}"
     text = f"In the predictor's tests, working {loss.description} {change}."
-    if len(names) > (0 if has_pairs else 2):
+    if len(names) > (0 if has_pairs else MOST_TESTED):
         text += " Here, more was repaired than in any test."
     return text
 
@@ -149,7 +149,7 @@ def _repair_sections(course: PredictionCourse) -> list[Section]:
     text = "What these electrodes would have recorded was estimated from the others."
     if len(stretches) > MAX_ROWS:
         text += f" These are the first {MAX_ROWS} stretches."
-    header = [*time_headings(recording), "Electrode", "Why"]
+    header = [*time_headings(recording), "Electrode", "Reason"]
     folded = len(rows) > _MAX_UNFOLDED_ROWS
     return [Section("What was repaired, and when?", text, [], header, rows, folded=folded)]
 

@@ -49,7 +49,7 @@ def test_groups_are_compared_on_people_whom_the_predictor_does_not_know(
     assert done.status == 0, done.err
     assert people["share_closed"].tolist() == pytest.approx([0, 1, 0, 1, 1, 1], abs=0.15)
     assert people["trained_on"].fillna("").tolist() == [""] * 4 + ["name", "signal"]
-    assert "trained on sub-001, X, who are in no test" in done.out
+    assert "trained on sub-001, X, whom the tests omit" in done.out
     assert "this very recording" not in done.err
     test = pd.read_csv("out/group_tests.csv").set_index("measure").filter(like="closed", axis=0)
     assert (test["baseline_people"] == 2).all()

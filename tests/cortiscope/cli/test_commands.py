@@ -13,6 +13,8 @@ import pytest
 
 import cortiscope
 from cortiscope.predictor.archive import dumps
+from cortiscope.predictor.episode_findings import FoundEpisodes, describe_episodes
+from decoders.episodes import Episodes
 from decoders.probabilities import ProbabilityMap
 from tests.helpers import eeg, metrics_of, write_edf
 
@@ -150,6 +152,25 @@ def test_every_command_warns_of_the_doubts_on_a_card(cli, trained, rng, changes,
         assert (f"warning: This predictor {warning or ''}" in done.err) == bool(warning), words
 
 
+@pytest.mark.parametrize(
+    ("highest", "prevalence", "is_borderline"),
+    [(0.53, None, True), (0.8, None, False), (0.53, [0.01, 0.99], False)],
+)
+def test_episodes_near_an_even_guess_are_called_borderline(
+    trained, highest, prevalence, is_borderline
+):
+    predictor = cortiscope.load(trained)
+    shares = ProbabilityMap(1.0, prevalence)
+    predictor = replace(predictor, decoder=replace(predictor.decoder, probability_map=shares))
+    columns = [10, 40], [3, 3], [0, 0], [0.51, highest], [0, 0], [False, False]
+    found = FoundEpisodes(Episodes(*map(np.array, columns)), np.ones(2, dtype=bool))
+
+    text = describe_episodes(found, predictor, None)
+
+    assert text.startswith("Found 2 episodes")
+    assert ("(borderline, with a probability of up to" in text) == is_borderline
+
+
 @pytest.mark.parametrize("prevalence", [None, [0.5, 0.5], [1e-9, 1 - 1e-9]])
 def test_predictions_against_the_probabilities_are_explained(cli, trained, rng, prevalence):
     predictor = cortiscope.load(trained)
@@ -160,11 +181,13 @@ def test_predictions_against_the_probabilities_are_explained(cli, trained, rng, 
 
     predicted = cli("predict", "p.zip", "a.edf", "--out=p.csv").out
     streamed = cli("stream", "p.zip", "--replay=a.edf", "--speed=0", "--out=s.csv").out
+    Path("study.csv").write_text("path,subject\na.edf,P1\n")
+    pooled = cli("predict", "p.zip", "--study=study.csv", "--out=study", "--jobs=1").out
 
     table = pd.read_csv("p.csv")
     against = ("p_" + table.prediction != table.filter(like="p_").idxmax(axis=1)).sum()
     assert bool(against) == (prevalence == [1e-9, 1 - 1e-9])
-    for summary in (predicted, streamed):
+    for summary in (predicted, streamed, pooled):
         assert ("highest probability" in summary) == bool(against)
         assert (f"In {against} windows, the prediction is not" in summary) == bool(against)
 

@@ -12,6 +12,7 @@ from cortiscope.live.blocks import Block
 from cortiscope.live.runner import Runner
 from cortiscope.predictor.repairs import RepairedStretch, Repairs
 from cortiscope.studies.windower import window_batches
+from features.errors import Note, collected_warnings
 from tests.helpers import pipeline_of, raw_of, write_edf
 from tests.live_helpers import FIXTURES, assert_same
 
@@ -118,6 +119,20 @@ def test_a_stretch_is_repaired_as_if_absent_and_rings_in_no_other_channel(signal
     if fault == "missing":
         assert repairs.stretches == [RepairedStretch("P7", "missing", 5.0, 5.0)]
         assert str(repairs).endswith("since P7 was without samples from 5 to 10 s.")
+
+
+@pytest.mark.parametrize(
+    ("without", "is_grave"), [(["Cz", "P7"], False), (["Cz", "P7", "F3", "C4", "O2"], True)]
+)
+def test_more_lost_electrodes_than_training_tested_put_the_result_in_doubt(
+    signal, without, is_grave
+):
+    with collected_warnings() as notes:
+        predicted(signal, without=without)
+
+    grave = [note for note in notes if Note.of(note).gravity == "grave"]
+    assert any("5 electrodes were absent or faulty" in note for note in grave) == is_grave
+    assert any("accuracy here is unknown" in note for note in notes) == is_grave
 
 
 @pytest.mark.parametrize("sizes", [[7], [300, 1, 50]])

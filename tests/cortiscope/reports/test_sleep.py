@@ -38,8 +38,9 @@ def write_night(path, seed, flat=(), annotated=False, marks=()):
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sleep")
     (folder / "stages.txt").write_text("\n".join(COURSE))
-    for number in range(4):
+    for number in range(3):
         write_night(folder / f"night{number}.edf", number, flat=[7] * (number == 0))
+    write_night(folder / "night3.edf", 3, annotated=True, marks=[(60, 0, "Lights Off")])
     rows = [f"night{number}.edf,s{number},stages.txt" for number in range(4)]
     manifest = write_manifest(folder, "path,subject,events", *rows)
     settings = ["model=bandpower", "data.window=30", "data.hop=30", "tracking=none"]
@@ -59,6 +60,20 @@ def test_a_run_gives_both_statistics_of_each_night(run):
     assert sleep["differences"]["total_sleep_time_min"]["bias"] == -0.125
     header = _TABLES["sleep_statistics.csv"][1]
     assert re.match(header, (run / "sleep_statistics.csv").read_text())
+
+
+def test_train_and_evaluate_count_the_time_in_bed_from_lights_off(run, cli, undrawn):
+    write_night("new.edf", 9, annotated=True, marks=[(60, 0, "Lights Off")])
+    manifest = write_manifest(Path(), "path,subject,events", f"new.edf,s9,{run.parent}/stages.txt")
+
+    done = cli(
+        "evaluate", f"predictor={run}", f"data.path={manifest}", "tracking=none", "out=scored"
+    )
+
+    assert done.status == 0, done.err
+    table = pd.concat(pd.read_csv(Path(at, "sleep_statistics.csv")) for at in (run, "scored"))
+    in_bed = table.groupby("subject")["time_in_bed_min"].agg(list)
+    assert in_bed[["s1", "s3", "s9"]].tolist() == [[10, 10], [9, 9], [9, 9]]
 
 
 def test_its_report_draws_a_few_nights_and_orders_the_stages(run):
