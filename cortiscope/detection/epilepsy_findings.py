@@ -82,7 +82,10 @@ def epilepsy_summary(findings: EpilepsyFindings, during: str = "") -> str:
     order = [name for name in ("spike", "ripple", "fast_ripple", "false_ripple") if name in types]
     *first_counts, last = (counted(int(types[name]), name.replace("_", " ")) for name in order)
     events = " and ".join(filter(None, [", ".join(first_counts), last]))
-    return f"Found {events} in {where}. {_leading_rates(census)} {_verdict(findings)}{throughout}"
+    found = f"Found {events} in {where}."
+    if "spike" in types:
+        found += " Artefacts and normal sharp waves can pass for spikes, so review them."
+    return f"{found} {_leading_rates(census)} {_verdict(findings)}{throughout}"
 
 
 def _leading_rates(census: Census) -> str:

@@ -41,8 +41,6 @@ def page(detection: Detection) -> DetectorPage:
     sections = []
     if hfo and kinds and findings.reference is None:
         badges.append("Unvalidated probabilities")
-    if kinds and not hfo:
-        notes.append("Healthy EEG has a few sharp waves too. See the examples.")
     if muscle := int((kinds_of(census.events) == MUSCLE).sum()):
         notes.append(f"ICA traced {counted(muscle, 'event')} to muscle. They count in no rate.")
     if kinds:

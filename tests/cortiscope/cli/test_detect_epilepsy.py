@@ -187,7 +187,7 @@ def test_spikes_follow_a_users_rules(cli, rng, capsys):
     )
 
     outputs = ("--out=all.tsv", "--report=a.html")
-    cli("detect", "spikes", "a.edf", *outputs, "--onset-zone=T3", "--criteria=minutes=1")
+    done = cli("detect", "spikes", "a.edf", *outputs, "--onset-zone=T3", "--criteria=minutes=1")
     cli("detect", "spikes", "a.edf", "--out=some.tsv", "--rules=r.yaml")
 
     events, selected = events_in("all.tsv"), events_in("some.tsv")
@@ -197,6 +197,7 @@ def test_spikes_follow_a_users_rules(cli, rng, capsys):
     assert 0 < len(selected) < len(events)
     assert selected.polarity.nunique() == 1
     assert "putatively epileptogenic: T7" in Path("a.html").read_text()
+    assert "can pass for spikes, so review them" in done.out
 
 
 def test_event_rates_train_export_and_predict(train, tmp_path, rng):
