@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import cortiscope
 from cortiscope.cli.main import main
@@ -97,7 +98,10 @@ def test_the_report_the_methods_and_the_card_give_the_scores(folder, cli):
     assert "it found 5 of 6 episodes of seizure" in card
     assert "sensitivity 0.83" in card
     assert re.search(r"episodes of seizure, with \d+ false alarms? in \d+ (min|h)\b", card)
-    assert re.search(r"The share found may be [1-4]\d% to 100%", card)
+    lowest = int(re.search(r"The share found may be (\d+)% to 100%", card)[1]) / 100
+    shares = [1, 1, 0.5]  # Of the three people who have seizures.
+    student = stats.t.interval(0.95, 2, np.mean(shares), stats.sem(shares))
+    assert lowest == pytest.approx(student[0], abs=0.04)
 
 
 def test_the_card_tells_of_people_whose_every_seizure_was_missed(folder):
