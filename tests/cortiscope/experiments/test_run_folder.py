@@ -85,7 +85,7 @@ def test_a_runs_file_that_the_user_changed_is_theirs(train, study):
 
     assert done.status == 2
     assert contents() == before
-    assert "run/config.yaml, run/predictions.csv" in done.err
+    assert "run/config.yaml and run/predictions.csv" in done.err
 
 
 @pytest.mark.rendered

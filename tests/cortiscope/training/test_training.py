@@ -168,7 +168,7 @@ def test_a_channel_that_one_recording_lacks_is_named_and_can_be_renamed(train, r
     ("change", "words", "cause"),
     [
         (lambda t: t.assign(label="rest"), [], "only one class, 'rest'"),
-        (lambda t: t.iloc[[0, 3]], [], "too few subjects"),
+        (lambda t: t.iloc[[0, 3]], [], "comes only from"),
         (lambda t: t, ["split.folds=5"], "too few subjects for split.folds=5"),
         (lambda t: t, ["data.window=30"], "shorter than a window of 30 s"),
         (lambda t: t, ["data.channels=[Fp1-Cz]"], "has no channel Cz"),
