@@ -18,6 +18,7 @@ from cortiscope.io.recording import Recording, for_predictor
 from cortiscope.io.wording import listed, printable
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.card import name_hash
+from cortiscope.predictor.doubts import doubt_opening
 from cortiscope.predictor.episodes import episode_bytes
 from cortiscope.predictor.lookup import predictor_name
 from cortiscope.predictor.predictor import Predictor
@@ -138,7 +139,8 @@ class PredictionJob:
         summary = summary_of(predictor, table)
         if windows := sum(result.totals.get("against_probabilities", 0) for result in results):
             summary += f" {describe_rare_classes(windows)}"
-        return Pooled(table, comparison, summary, method, " ".join(doubts), badges=badges)
+        doubt, opening = " ".join(doubts), doubt_opening(predictor)
+        return Pooled(table, comparison, summary, method, doubt, badges=badges, opening=opening)
 
     def _trained_on(self, results: Sequence[RowResult]) -> dict[str, str]:
         """Return the people whom the predictor knows, and whether by their `signal` or `name`."""

@@ -11,6 +11,7 @@ For a study, it prints `study`, `rows`, `recordings`, `sessions`, `hours`, `subj
 `states` and `targets`; the shares that are `usable` and `repaired`, and the `repaired_electrodes`;
 `sfreqs`, `channels` and `other_channels`; the manifest's further `columns`, and its
 `number_columns`; and `faults` and `warnings`. The exit status is 2 if there is a fault.
+A BIDS dataset whose events are all shorter than a window is shown as one with no labels.
 """
 
 import math
@@ -24,16 +25,21 @@ import numpy as np
 
 from cortiscope.cli.options import open_recording, refuse_options, split_commas
 from cortiscope.io.amplitude import standard_deviations
+from cortiscope.io.event_files.choice import read_event_file
+from cortiscope.io.event_files.shared import EventRequest
+from cortiscope.io.labels import sleep_stage
 from cortiscope.io.outputs import json_bytes
 from cortiscope.io.paths import user_path
 from cortiscope.io.recording import Event, Recording
+from cortiscope.io.text import is_number
 from cortiscope.io.wording import aligned, counted, listed, time_of_day
 from cortiscope.predictor.lookup import predictor_path
 from cortiscope.studies.labelling import Labelling, crop_events
 from cortiscope.studies.recognising import manifest_columns
-from features.errors import InputError
+from features.errors import InputError, silenced_warnings
 
 _MAX_LABELS_SHOWN = 24
+_MAX_EVENT_BYTES = 2**23
 
 
 def run(arguments: Namespace) -> int:
@@ -67,7 +73,11 @@ def run(arguments: Namespace) -> int:
 
 
 def _show_recording(arguments: Namespace) -> None:
-    recording = open_recording(arguments.recording, arguments)
+    try:
+        recording = open_recording(arguments.recording, arguments)
+    except InputError as error:
+        _refuse_events_file(arguments, error)
+        raise
     events = _training_events(recording, arguments)
     if wanted := split_commas(arguments.channels):
         recording = recording.derived(wanted)
@@ -97,6 +107,29 @@ def _show_recording(arguments: Namespace) -> None:
     print(aligned(rows))
     if events or arguments.events:
         print(f"\n{_event_table(events)}")
+
+
+def _refuse_events_file(arguments: Namespace, error: InputError) -> None:
+    """If the file that is no recording holds events, say so, and how to see them."""
+    path = user_path(arguments.recording)
+    if not path.is_file() or path.stat().st_size > _MAX_EVENT_BYTES:
+        return
+    try:
+        with silenced_warnings():
+            file = read_event_file(EventRequest(path, encoding=arguments.encoding))
+    except InputError:
+        return
+    labels = {event.label for event in file.events} - {""}
+    typed = f'"{path}"' if " " in str(path) else path
+    command = f"`cortiscope inspect RECORDING --events {typed}`"
+    if labels and all(map(is_number, labels)) and not file.has_columns:
+        raise InputError(f"{error} If it is a hypnogram, run {command}.") from error
+    if labels:
+        kind = "a hypnogram" if any(map(sleep_stage, labels)) else "a file of events"
+        raise InputError(
+            f"{path} seems to be {kind}, and not a recording. To see it beside the recording that "
+            f"it belongs to, run {command}."
+        ) from error
 
 
 def _training_events(recording: Recording, arguments: Namespace) -> list[Event]:

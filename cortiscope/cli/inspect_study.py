@@ -2,6 +2,7 @@
 
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from cortiscope.studies.overview import overview
 from cortiscope.studies.study import Study
 from decoders.chain import Model
 from decoders.presets import BandPowerModel
-from features.errors import InputError, InputWarning, Note, by_gravity
+from features.errors import InputError, InputWarning, Note, by_gravity, warn
 
 _MAX_ROWS_SHOWN = 100
 _OF_ONE_RECORDING = ("sfreq", "unit", "series", "events", "offset", "column", "stage_seconds")
@@ -28,10 +29,16 @@ def show_study(path: Path, columns: list[str], arguments: Namespace) -> int:
         )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
-        facts = overview(*_read(path, columns, arguments))
+        study, data, model, group = _read(path, columns, arguments)
+        brief = _too_brief(study, data) if path.is_dir() and not arguments.settings else ""
+        if brief:
+            study = replace(study, rows=[row.unlabelled() for row in study.rows])
+            if arguments.json:
+                warn(f"It has no labels to train on. {brief}")
+        facts = overview(study, data, model, group)
     notes = (Note.of(note.message) for note in caught if note.category is InputWarning)
     facts["warnings"] = by_gravity(dict.fromkeys(notes))
-    print(json_bytes(facts).decode().rstrip() if arguments.json else _text(facts))
+    print(json_bytes(facts).decode().rstrip() if arguments.json else _text(facts, study, brief))
     return 2 if facts["faults"] else 0
 
 
@@ -58,7 +65,19 @@ def _read(
     return data.study() if labelled or data.has_target else data.any_study(), data, model, group
 
 
-def _text(facts: dict[str, Any]) -> str:
+def _too_brief(study: Study, data: Data) -> str:
+    """Say so if no event fills a window, as with marks of ripples. Otherwise return nothing."""
+    seconds = [event.duration for row in study.rows for event in row.events if event.label]
+    # An event with no duration marks where one window begins.
+    if not seconds or not all(0 < length < data.window for length in seconds):
+        return ""
+    return (
+        f"Its longest event lasts {number(max(seconds), 's')}, and a window {data.window:g} s. If "
+        "the events are cues, give data.trial_seconds."
+    )
+
+
+def _text(facts: dict[str, Any], study: Study, brief: str) -> str:
     sizes = [counted(len(facts["subjects"]), "subject"), counted(facts["recordings"], "recording")]
     sizes.append(_duration(facts["hours"]))
     if facts["usable"] is not None:
@@ -78,7 +97,9 @@ def _text(facts: dict[str, Any]) -> str:
     }
     if facts["rows"] and not (facts["classes"] or facts["targets"]):
         ways = [f"data.target={name}" for name in facts["number_columns"][:3]]
-        details["Labels"] = f"None. Add some, or use {' or '.join([*ways, 'experiment=discover'])}"
+        advice = f"None. Add some, or use {' or '.join([*ways, 'experiment=discover'])}"
+        details["Labels"] = f"None to train on. {brief}" if brief else advice
+        details["Recordings"] = listed(dict.fromkeys(row.path for row in study.rows), 4)
     opening = printable(f"{facts['study']}: {listed(sizes)}")
     classes, states = (
         [

@@ -60,6 +60,8 @@ class Pooled:
     scores: pd.DataFrame | None = None
     """Each person's agreement with the marks of an expert."""
     badges: Sequence[str] = ()
+    opening: str = ""
+    """The words that put the result in doubt, before the comparison or else the summary."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,8 @@ class StudyResults:
         pooled, failed = self.pooled, len(self.failed)
         sentences = [pooled.comparison.finding, pooled.doubt]
         sentences += [pooled.zones.finding if pooled.zones else "", pooled.summary]
+        result = 0 if pooled.comparison.finding else -1
+        sentences[result] = pooled.opening + sentences[result]
         if failed:
             verb = "is" if failed == 1 else "are"
             sentences.append(

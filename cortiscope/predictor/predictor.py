@@ -14,13 +14,14 @@ from cortiscope.io.wording import listed
 from cortiscope.predictor.amplitudes import AmplitudeCheck
 from cortiscope.predictor.calibration import Calibrator
 from cortiscope.predictor.card import Card
+from cortiscope.predictor.doubts import doubt_opening
 from cortiscope.predictor.episode_findings import describe_beside_verdict
 from cortiscope.predictor.episodes import EpisodeTally, episode_table, word_episodes
 from cortiscope.predictor.reading import WindowReader, open_recordings
 from cortiscope.predictor.recognition import warn_if_trained_on
 from cortiscope.predictor.tables import Predictions, WindowPredictor, transcribe
 from cortiscope.predictor.unfamiliar import UnfamiliarStretches
-from cortiscope.predictor.verdicts import PersonVerdict, VerdictTally, rule_of
+from cortiscope.predictor.verdicts import GIVEN, PersonVerdict, VerdictTally, rule_of
 from cortiscope.studies.montage import Montage
 from cortiscope.studies.reconstruction import assumed_repair, reads_scalp
 from decoders.calibration import Spread
@@ -310,7 +311,8 @@ class Predictor:
                 "This predictor judges windows, and no whole people. For a verdict, train on "
                 "subjects who each have one label or one number."
             )
-        return replace(verdict, episodes=describe_beside_verdict(table, self))
+        headline = (doubt_opening(self) if verdict.outcome in GIVEN else "") + verdict.headline
+        return replace(verdict, headline=headline, episodes=describe_beside_verdict(table, self))
 
     def __repr__(self) -> str:
         return f"<Predictor {self.card.model}: {', '.join(self.classes or self.targets)}>"

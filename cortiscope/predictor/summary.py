@@ -21,6 +21,7 @@ from cortiscope.io.wording import (
 )
 from cortiscope.predictor.archive import load
 from cortiscope.predictor.card import INDISTINCT_STATES, Card
+from cortiscope.predictor.doubts import TOO_FEW, doubt_of_score, doubt_opening
 from cortiscope.predictor.episode_findings import (
     FoundEpisodes,
     describe_absence,
@@ -31,7 +32,7 @@ from cortiscope.predictor.episode_findings import (
 )
 from cortiscope.predictor.predictor import Predictor
 from cortiscope.predictor.sleep import Night, stage_tally
-from cortiscope.predictor.verdicts import VerdictTally
+from cortiscope.predictor.verdicts import GIVEN, VerdictTally
 from decoders.smoothing import ASSUMED_WINDOWS
 from features.arrays import Array
 from features.errors import Note, warn
@@ -39,7 +40,6 @@ from features.quality import UNFAMILIAR, is_usable
 
 MAX_UNFAMILIAR_SHARE = 0.5
 """With more of the signal unfamiliar, the rest is no result for the recording."""
-_TOO_FEW = "too few to tell"
 
 
 class Finding(NamedTuple):
@@ -119,7 +119,11 @@ class PredictionSummary:
             sentences = [f"The {name} is estimated at {estimate}.", self._of_windows()]
         else:
             sentences = [self._of_windows()]
+        is_withheld = verdict.outcome not in GIVEN if verdict else no_result
+        withheld = sentences[0] if is_withheld else ""
         sentences = self._with_episodes(sentences, bool(verdict), no_result)
+        if not (withheld and sentences[0].startswith(withheld)):
+            sentences[0] = doubt_opening(predictor) + sentences[0]
         if not predictor.card.distinct:
             sentences.append(INDISTINCT_STATES)
         faulty = self._windows - usable - unfamiliar
@@ -174,7 +178,7 @@ def finding_of(table: pd.DataFrame, predictor: Predictor) -> Finding:
         return summary.finding()
     usable, unfamiliar = is_usable(table["quality"]), table["quality"] == UNFAMILIAR
     words = table["prediction"][usable]
-    text = f"Found {counted(len(words), 'word')}"
+    text = f"{doubt_opening(predictor)}Found {counted(len(words), 'word')}"
     text += f": {printable(listed(words, 12))}." if len(words) else "."
     unknown, poor = (table["duration"][rows].sum() for rows in (unfamiliar, ~usable & ~unfamiliar))
     return Finding(
@@ -246,7 +250,7 @@ def describe_performance(predictor: Predictor) -> str:
         )
     if card.untested_classes:
         text += f" It {_untested(card)}"
-    too_few = card.verdict == _TOO_FEW
+    too_few = card.verdict == TOO_FEW
     if card.verdict == "below chance":
         text += " That is below chance."
     if card.training_subjects:
@@ -337,27 +341,6 @@ def doubts_on_card(predictor: Predictor, name: str = "This predictor") -> list[N
         unless = ", unless a test on this person shows that it works" if card.adaptation else ""
         doubts.append(Note(f"{name} {clause}. Do not rely on it{unless}.", "grave"))
     return doubts
-
-
-def doubt_of_score(predictor: Predictor) -> str:
-    """Return a clause on why its score does not show that it beats chance. Empty if it does."""
-    card = predictor.card
-    if card.discovered or card.confirmed:
-        return ""
-    if card.selection:
-        return "comes from a sweep, and no new subjects confirmed it"
-    if card.verdict == _TOO_FEW:
-        few = "too little data" if card.split_by in ("session", "time") else "too few subjects"
-        return f"was tested on {few} to show that it beats chance"
-    when = "before it was adapted" if card.adaptation else "in its training"
-    if card.verdict == "below chance":
-        return f"scored below chance {when}"
-    failed = card.verdict == "not above chance"
-    if not card.verdict:  # The oldest cards have only an interval.
-        interval = card.correlation_interval if predictor.targets else card.auc_interval
-        lowest = interval[0] if interval else None
-        failed = lowest is not None and lowest <= (0.0 if predictor.targets else 0.5)
-    return f"did not score clearly above chance {when}" if failed else ""
 
 
 def _doubts_on_training(card: Card) -> Iterator[str]:

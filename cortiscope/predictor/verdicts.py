@@ -14,6 +14,8 @@ is written whatever the outcome, which is the first of these that holds:
 - `inconclusive`: No class reaches the probability that it needs.
 - `conclusive`: The result is the class with its probability, or the estimate with its 95% interval.
 
+If a confound may explain the predictor's score, the result opens with `In doubt`, and says why.
+
 Training [fits the rule](methods.md#fitting-the-rule-for-verdicts) on held-out people.
 A predictor of an earlier release that was scored by person asks for a probability of 0.8, and for
 half a training person's signal, up to 10 minutes. Train it again to have both measured.
@@ -47,6 +49,8 @@ _ASSUMED_SHARE = 0.5
 """An older predictor's verdict needs this share of a training person's mean length of signal."""
 _MAX_ASSUMED_SECONDS = 600.0
 _RETRAINING = "training it again would measure"
+GIVEN = ("conclusive", "inconclusive")
+"""The outcomes that say something of the person."""
 
 
 class PersonPredictor(Protocol):

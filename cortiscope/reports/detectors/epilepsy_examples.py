@@ -9,7 +9,7 @@ from matplotlib.ticker import NullFormatter
 
 from cortiscope.detection.epilepsy_findings import EpilepsyFindings
 from cortiscope.io.colours import COLOURS
-from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, shorten
+from cortiscope.reports.parts.drawing import CHANCE, MODEL, as_picture, figure, negative_up, shorten
 from cortiscope.reports.parts.page import Picture, Section
 from features import quality
 from features.arrays import Array
@@ -129,6 +129,7 @@ def _example_figure(examples: Sequence[_EventExample]) -> Figure:
         for axes, trace in ((raw, example.raw), (filtered, example.filtered)):
             axes.plot(example.times, trace, color=CHANCE, lw=0.8)
             axes.axvspan(*example.span, color=COLOURS[1], alpha=0.2, lw=0)
+            negative_up(axes, example.unit)
         look, height = example.look, example.look.amplitude**example.exponent
         lines = contours.contour(
             look.centres,

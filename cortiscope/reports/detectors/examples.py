@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from cortiscope.detection.signals import Signals
 from cortiscope.io.colours import COLOURS
-from cortiscope.reports.parts.drawing import CHANCE, as_picture, grid_figure, shorten
+from cortiscope.reports.parts.drawing import CHANCE, as_picture, grid_figure, negative_up, shorten
 
 
 class Example(NamedTuple):
@@ -29,6 +29,7 @@ def example_events(examples: Sequence[Example]) -> Figure:
         axes.plot(times, samples, color=CHANCE, linewidth=0.7)
         unit = shorten(example.signal.unit_of(0))
         axes.set(title=example.title, ylabel=unit, xlim=(times[0], times[-1]))
+        negative_up(axes, unit)
         axes.ticklabel_format(axis="x", useOffset=False)
         axes.locator_params(axis="x", nbins=5)
         axes.set_xlabel("Time (s)" if axes in panels[-across:] else "")

@@ -21,6 +21,7 @@ from cortiscope.reports.parts.drawing import (
     figure,
     grid_figure,
     log_axis,
+    negative_up,
     shorten,
 )
 from cortiscope.reports.parts.page import Section
@@ -214,10 +215,14 @@ def _traces(traces: Sequence[_Excerpt]) -> Figure:
             top = axes.get_xaxis_transform()
             axes.plot(mark, [0.97] * 2, "|-", color=_MARK, linewidth=3, mew=2, transform=top)
         axes.plot(times, raw, color=CHANCE, linewidth=0.7, label="Signal")
+        negative_up(axes, unit)
         if filtered is not None and filtered.any() and np.isfinite(raw).any():
-            low, span = np.nanmin(raw), np.nanmax(raw) - np.nanmin(raw)
+            span = np.nanmax(raw) - np.nanmin(raw)
             gain = float(f"{max(0.5 * span / np.ptp(filtered), 1):.1g}")
-            lowered = gain * (filtered - filtered.max()) + low
+            if axes.yaxis_inverted():
+                lowered = gain * (filtered - filtered.min()) + np.nanmax(raw)
+            else:
+                lowered = gain * (filtered - filtered.max()) + np.nanmin(raw)
             axes.plot(times, lowered, color=MODEL, linewidth=0.7, label="Filtered")
             axes.text(
                 1, 0, f"×{gain:g}", color=MODEL, ha="right", va="bottom", transform=axes.transAxes

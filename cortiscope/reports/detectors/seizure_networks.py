@@ -144,7 +144,7 @@ def _traces(seizure: Seizure, x: Array, sfreq: float, start: float) -> Figure:
     for place, (row, trace) in enumerate(zip(rows, part, strict=True)):
         if len(finite := trace[np.isfinite(trace)]):
             colour = COLOURS[0] if row in first.rows else BASELINE
-            scaled = (trace - finite.mean()) / (np.ptp(finite) or 1)
+            scaled = (finite.mean() - trace) / (np.ptp(finite) or 1)  # Negative is up.
             axes.plot(times, scaled - place, color=colour, linewidth=0.6, rasterized=True)
     axes.axvline(first.onset, color=CHANCE, linestyle="--", linewidth=1)
     axes.set_yticks(-np.arange(len(rows)), [shorten(str(seizure.names[row])) for row in rows])

@@ -125,6 +125,11 @@ def grid_figure(
     return fig, [fig.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
+def negative_up(axes: Axes, unit: str) -> None:
+    """Turn a trace of voltage as EEG readers expect it, and as the viewer does."""
+    axes.yaxis.set_inverted(unit == "µV")
+
+
 def shorten(name: str, limit: int = 24) -> str:
     """Fit a user's name on an axis, without the control characters that SVG forbids."""
     name = printable(name)

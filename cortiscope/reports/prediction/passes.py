@@ -25,7 +25,6 @@ from cortiscope.predictor.sleep import Night
 from cortiscope.predictor.summary import (
     Finding,
     PredictionSummary,
-    describe_confounds,
     describe_hindsight,
     describe_performance,
     describe_rare_classes,
@@ -96,7 +95,7 @@ class PredictorPass:
         return episode_table(self.found.episodes, classes, self._guess, hindsight)
 
     def grounds(self) -> Iterator[str]:
-        """Yield the lines on how far the finding holds."""
+        """Yield the lines on how far the finding holds. Flags and confounds are in `warnings`."""
         predictor, card = self._predictor, self._predictor.card
         if self.night and self.night.scored:
             yield self.night.comparison()
@@ -114,9 +113,8 @@ class PredictorPass:
         if any(Note.of(note).kind == TRAINED_ON for note in self._notes):
             yield "The predictor was trained on this very recording."
         yield f"Trained on: {describe_population(card)}"
-        yield f"Artefacts: {card.artefact_checks.in_plain_words()}"
-        if card.confounds:
-            yield f"Confound: {describe_confounds(predictor)}"
+        if checks := card.artefact_checks.unflagged:
+            yield f"{'Other artefacts' if card.flags else 'Artefacts'}: {checks}"
 
     def warnings(self, of_files: Sequence[str]) -> list[str]:
         """Return those of the pass and of the card. `of_files` are from opening the recordings."""

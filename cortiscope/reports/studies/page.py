@@ -1,5 +1,6 @@
 """The page on a whole study: how its groups differ, each person's values, and what was left out."""
 
+import math
 from collections.abc import Iterator
 
 import pandas as pd
@@ -84,6 +85,8 @@ def _group_sections(comparison: GroupComparison, caveat: str) -> Iterator[Sectio
         ]
         header = ["Measure", "People", "Median", "Lower quartile", "Upper quartile"]
         header += ["Least", "Most"]
+        if comparison.untested:
+            text += " The table counts everyone."
         yield Section("How do the people differ?", text, [picture], header, rows[:_MAX_ROWS])
         return
     yield Section("Do the groups differ?", text, [picture])
@@ -107,7 +110,7 @@ def _group_sections(comparison: GroupComparison, caveat: str) -> Iterator[Sectio
             _heading(comparison, index),
             f"{test['group']}: {number(test['mean'])} ({test['people']})",
             f"{test['baseline']}: {number(test['baseline_mean'])} ({test['baseline_people']})",
-            score(test["difference"], (test["low"], test["high"]), "z.3g"),
+            _difference(test),
             score(test["effect"], (test["effect_low"], test["effect_high"]), "z.1f"),
             p_value(test["p_corrected"]),
         ]
@@ -116,6 +119,12 @@ def _group_sections(comparison: GroupComparison, caveat: str) -> Iterator[Sectio
     header = ["Measure", "Mean (people)", "Against", "Difference", "Hedges' g", "Corrected p"]
     text = "With 95% intervals. All of them are in group_tests.csv."
     yield Section("All tests", text, [], header, rows, folded=len(rows) > _MAX_EFFECTS)
+
+
+def _difference(test: pd.Series) -> str:
+    """Equal means differ by an error of rounding, which three digits would show as 1.16e-20."""
+    equal = math.isclose(test["mean"], test["baseline_mean"])
+    return score(0.0 if equal else test["difference"], (test["low"], test["high"]), "z.3g")
 
 
 def _heading(comparison: GroupComparison, index: int) -> str:

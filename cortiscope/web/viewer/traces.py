@@ -4,7 +4,8 @@ Method: Viewer display
 ----------------------
 A page spans from 0.1 s to 1 h. Each pixel shows the least and greatest sample in it, so no spike is
 lost at any zoom. The sensitivity is what the bar on the right stands for, and the sign beside it is
-the one that points up. EEG, eye, chin, heart and each kind of MEG sensor have their own gain: click
+the one that points up: negative until you choose otherwise, but always positive for ECG and MEG.
+EEG, eye, chin, heart and each kind of MEG sensor have their own gain: click
 a channel's name to choose which the keys change. Other sensors and triggers are fitted to their
 rows, unfiltered. The left hemisphere is blue, and the right is red. The browser remembers your
 settings, and the address keeps the recording and the time in view.

@@ -73,6 +73,40 @@ def test_a_bids_dataset_is_a_study(cli, tmp_path, rng):
     assert "'stop' comes only from 01" in facts["faults"][0]
 
 
+@pytest.mark.parametrize("events", ["", "onset\tduration\ttrial_type\n1\t0.05\tripple\n"])
+def test_a_bids_dataset_with_nothing_to_train_on_shows_its_recordings(cli, tmp_path, rng, events):
+    (folder := tmp_path / "bids/sub-01/eeg").mkdir(parents=True)
+    write_edf(folder / "sub-01_task-a_eeg.edf", eeg(rng, 10))
+    if events:
+        (folder / "sub-01_task-a_events.tsv").write_text(events)
+
+    done = cli("inspect", "bids")
+
+    assert done.status == 0, done.out + done.err
+    assert "sub-01_task-a_eeg.edf" in done.out
+    assert done.out.count("None") == 1
+    assert ("None to train on. Its longest event lasts 0.05 s" in done.out) == bool(events)
+    assert cli("inspect", "bids", "data.window=2").status == 2 * bool(events)
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("W\nW\nN1\nN2\n" * 5, "seems to be a hypnogram"),
+        ("0\n0\n1\n2\n" * 5, "If it is a hypnogram"),
+        ("onset\tduration\ttrial_type\n1\t2\tspindle\n9\t1\tspindle\n", "a file of events"),
+    ],
+)
+def test_a_file_of_events_is_named_with_the_command_that_shows_it(cli, tmp_path, content, said):
+    (tmp_path / "my night.txt").write_text(content)
+
+    done = cli("inspect", "my night.txt")
+
+    assert done.status == 2
+    assert said in done.err
+    assert 'cortiscope inspect RECORDING --events "my night.txt"' in done.err
+
+
 def test_a_table_of_signal_is_a_recording_and_a_misnamed_manifest_is_not(cli, tmp_path, rng):
     table = pd.DataFrame(eeg(rng, 4).T, columns=NAMES).assign(subject=7, label=1)
     table.to_csv("signal.csv", index=False)

@@ -27,6 +27,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::cortiscope.InputWarning"),
 ]
 FIXTURES = Path(__file__).parents[2] / "fixtures"
+UNPROVEN = "In doubt, as the predictor was not shown to beat chance: "
+"""The shared predictor was tested on too few subjects."""
 
 
 @pytest.fixture(scope="module")
@@ -152,7 +154,7 @@ def test_each_predictor_of_classes_has_its_file_and_its_rule(cli, states, night)
     assert runs["trial_type"].tolist()[:3] == ["open", "closed", "closed"]
     assert runs["onset"][0] == 0
     assert none.empty
-    assert "b: Found no episode of closed." in done.err
+    assert f"b: {UNPROVEN}Found no episode of closed." in done.err
 
 
 @pytest.mark.parametrize(
@@ -228,7 +230,9 @@ def test_a_verdict_names_unfamiliar_signal_but_no_wavering(states):
 def test_poor_signal_that_could_hold_a_seizure_is_named(detector):
     text = str(summary_of(detector, (100, 0.1), (47, "clipped"), (1000, 0.1)))
 
-    assert text.startswith("Found no episode of seizure. An episode in poor signal would be missed")
+    assert text.startswith(
+        f"{UNPROVEN}Found no episode of seizure. An episode in poor signal would"
+    )
     assert "47 s from 0:01:42" in text
 
 
@@ -238,7 +242,8 @@ def test_a_seizure_that_clips_the_amplifier_is_one_episode(detector):
     finding = summary_of(detector, *runs).finding()
 
     assert finding.headline == (
-        "Found 1 episode of seizure: 47 s from 0:16:42, mostly in poor or unfamiliar signal."
+        UNPROVEN
+        + "Found 1 episode of seizure: 47 s from 0:16:42, mostly in poor or unfamiliar signal."
     )
     assert "missed" not in finding.explanation
 

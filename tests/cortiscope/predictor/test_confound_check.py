@@ -1,6 +1,7 @@
 """A run's confounds reach the card, the library, the prediction page and comparisons."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -55,7 +56,7 @@ def test_a_clinician_reads_of_a_confound_before_any_lesser_warning(cli):
     done = cli("predict", "p.zip", CAP, "--out=p.csv", "--report=p.html")
 
     page = Path("p.html").read_text(encoding="utf-8")
-    assert "mains hum (electrical noise" in done.out
+    assert "mains hum (electrical noise" in done.err
     assert "says nothing of the brain" in done.out
     assert "Trained with a confound</span>" in page
     assert page.index('"grave">This predictor was trained with a confound') < page.index("<dl>")
@@ -106,3 +107,22 @@ def test_a_stored_report_keeps_its_gravities_and_opens_without_them():
 
     assert new.index("Severe") < new.index("Slight")
     assert old.index("Slight") < old.index("Severe")
+
+
+def test_predict_gives_each_caveat_as_a_warning_and_at_most_once_more(cli):
+    with_card("p.zip", flags=["muscle"], confounds=["day"])
+
+    done = cli("predict", "p.zip", CAP, "--out=p.csv")
+
+    assert "a confound may explain" in done.out.partition(":")[0]
+    for caveat in ("may rely on artefacts (muscle activity)", "also differed in day"):
+        assert caveat not in done.out
+        assert done.err.count(caveat) in (1, 2)
+
+
+def test_a_study_opens_with_the_doubt_of_a_confound(cli):
+    Path("study.csv").write_text(f"path,subject\n{CAP},P1\n")
+
+    done = cli("predict", with_card("p.zip", confounds=["day"]), "--study=study.csv", "--out=out")
+
+    assert re.search(r"In doubt, as [^.]*a confound may explain [^.]*: In 1 person", done.out)

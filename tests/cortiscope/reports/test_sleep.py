@@ -93,6 +93,7 @@ def test_predict_gives_the_statistics_beside_the_recordings_own_stages(run, cli)
     done = cli("predict", run, "new.edf", "--out", "new.csv", "--report", "new.html")
 
     assert done.out.startswith(
+        "In doubt, as the predictor was not shown to beat chance: "
         "Total sleep time 7.0 min in 10.0 min in bed, a sleep efficiency of 73.7%"
     )
     assert "Cohen's kappa is 1.00" in done.out
@@ -108,7 +109,7 @@ def test_predict_counts_the_time_in_bed_from_the_recordings_mark_of_lights_off(r
 
     done = cli("predict", run, "new.edf", "--out", "new.csv")
 
-    assert done.out.startswith("Total sleep time 7.5 min in 9.0 min in bed")
+    assert "Total sleep time 7.5 min in 9.0 min in bed" in done.out
     assert "the marks of lights off at 0:01:00 into the recording" in done.out
     assert re.search(r"Sleep onset latency \(min\) +0\.5 +0\.5\n", done.out)
     assert cortiscope.sleep_statistics(cortiscope.read("new.edf"))["time_in_bed_min"] == 9

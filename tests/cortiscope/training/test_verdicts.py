@@ -72,6 +72,29 @@ def test_only_a_clear_long_and_familiar_recording_gets_a_verdict(predictor):
     assert str(lucky.verdict(windows_at(0.03))).startswith("No verdict")
 
 
+@pytest.mark.parametrize(
+    ("verdict", "opening"),
+    [
+        ("explains the score", "In doubt, as a confound may explain the predictor's score: "),
+        ("undecided", "In doubt, as a confound may explain the predictor's score: "),
+        (
+            "partly explains the score",
+            "In doubt, as a confound partly explains the predictor's score: ",
+        ),
+        ("harmless", ""),
+    ],
+)
+def test_a_verdict_opens_with_the_doubt_of_a_confound(predictor, verdict, opening):
+    card = replace(predictor.card, confounds=["day"], confound_verdicts={"day": verdict})
+    confounded = replace(predictor, card=card)
+    table = windows_at(0.03).assign(onset=2.0 * np.arange(37), prediction="patient")
+
+    for judge in (confounded.verdict, lambda windows: finding_of(windows, confounded)):
+        assert judge(table).headline.startswith(f"{opening}This subject looks like patient")
+        assert judge(table[:2]).headline.startswith("The recording is too short")
+    assert confounded.verdict(table).probabilities == predictor.verdict(table).probabilities
+
+
 def test_a_verdict_names_the_episode_that_it_averages_away(predictor):
     calm = windows_at(0.99, 300).assign(onset=predictor.pipeline.hop * np.arange(300))
     table = calm.copy()

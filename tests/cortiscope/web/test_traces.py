@@ -77,14 +77,14 @@ def test_a_spike_is_drawn_to_scale_and_the_settings_survive_a_reload(serve, page
     page.wait_state("import('./viewer/traces.js').then((m) => m.currentPage().rows[0].span == 150)")
 
     bar = of_page(page, "page().rows[0].bar")
-    assert spike_height(page)[0] == pytest.approx(bar, abs=2)
+    assert spike_height(page)[1] == pytest.approx(bar, abs=2)
     assert page.value("document.querySelector('#montage [value=banana]').disabled")
     assert "needs neighbouring" in page.text("#montage [value=banana]")
 
-    page.fill("#polarity", "negative")
+    page.fill("#polarity", "positive")
     page.reload()
     drawn(page, 0, 10)
-    assert spike_height(page)[1] == pytest.approx(bar, abs=2)
+    assert spike_height(page)[0] == pytest.approx(bar, abs=2)
 
     page.fill("#count", "2")
     page.wait_text("#traces .legend", "Channels 1–2 of 4")

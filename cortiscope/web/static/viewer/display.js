@@ -28,7 +28,7 @@ subscribe("recording", async ({ recording }) => {
   const counts = scales.map((scale) => layout.montages.recorded.rows.filter((row) => row.scale === scale).length);
   const display = {
     montage: "recorded", high_pass: 0.5, low_pass: layout.signal === "scalp" ? 70 : 0, notch: 0,
-    negativeUp: false, count: 0, first: 0, sensitivities: {}, scale: scales[counts.indexOf(Math.max(...counts))],
+    negativeUp: true, count: 0, first: 0, sensitivities: {}, scale: scales[counts.indexOf(Math.max(...counts))],
     ...stored(`display ${layout.signal}`), ...stored(`display ${recording.id}`),
   };
   if (!layout.montages[display.montage]?.rows.length) display.montage = "recorded";
