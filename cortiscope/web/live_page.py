@@ -97,7 +97,8 @@ class _RawTraces:
 
     def envelope(self, page: int) -> dict[str, Any]:
         """Return for one page of channels the least and greatest value of each column, in
-        hundredths of a row's height. Channels of one unit share a scale."""
+        hundredths of a row's height. Channels of one unit share a scale. Voltages but the ECG
+        have their sign turned, so that negative is up."""
         page = min(max(page, 0), (len(self._channels) - 1) // _CHANNELS_IN_A_PAGE)
         rows = slice(page * _CHANNELS_IN_A_PAGE, (page + 1) * _CHANNELS_IN_A_PAGE)
         # Columns stay with their samples, or the picture would shimmer as it moves.
@@ -115,6 +116,8 @@ class _RawTraces:
         units = np.array([channel.unit for channel in self._channels[rows]])
         heights = {unit: _row_height(extremes[units == unit]) for unit in units.tolist()}
         extremes = 100 * extremes / np.array([[heights[unit]] for unit in units])
+        types = np.array([channel.type for channel in self._channels[rows]])
+        extremes[(units == "µV") & (types != "ecg")] *= -1
         values = np.where(finite, extremes, 0).clip(-100, 100).round().astype(int).astype(object)
         values[~finite] = None
         return {

@@ -136,7 +136,7 @@ def _sites(findings: EpilepsyFindings) -> Section:
 def _ranking(findings: EpilepsyFindings, kinds: dict[str, Census]) -> Section:
     text = (
         "The leading channels, with 95% intervals. These are Poisson's, widened where events come "
-        "in runs. The dotted line is the median channel."
+        "in runs. The dotted line is the median channel, and lies on the axis if that has none."
     )
     if findings.zone is not None:
         text += " Orange squares are in the onset zone."

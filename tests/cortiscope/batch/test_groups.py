@@ -10,6 +10,7 @@ from scipy import stats
 from cortiscope.cohorts.densities import compared_values, people_table
 from cortiscope.cohorts.groups import Measure, compare_groups
 from cortiscope.cohorts.onset_zones import across_patients
+from cortiscope.reports.studies.page import _difference
 from decoders.statistics import groups
 from features.errors import InputWarning
 
@@ -180,3 +181,10 @@ def test_the_spectral_distance_is_that_of_the_best_quadrant():
     differences[:, 3, 0], differences[:, 0, 3] = 0.4, -0.4
 
     assert groups.spectral_distance(differences) == pytest.approx((0.4, 2 / 256))
+
+
+def test_equal_means_are_shown_to_differ_by_nothing():
+    test = {"mean": 0.1 + 0.2, "baseline_mean": 0.3, "low": -0.5, "high": 0.5}
+
+    assert _difference(pd.Series(test | {"difference": 5.6e-17})) == "0 (-0.5 to 0.5)"
+    assert _difference(pd.Series(test | {"mean": 0.4, "difference": 0.1})).startswith("0.1 ")

@@ -103,7 +103,7 @@ async function show(state) {
   });
   drawTrace(byId("trace"), state.trace, state.markers, state.seconds);
   const lines = state.markers.length ? " Vertical lines are markers." : "";
-  write(byId("scale"), `Rows are ${state.trace.scale} apart.${lines}`);
+  write(byId("scale"), `Rows are ${state.trace.scale} apart, and EEG is negative up.${lines}`);
   byId("log").hidden = !state.incidents.length;
   byId("incidents").replaceChildren(...state.incidents.reverse().map((text) => element("li", {}, text)));
 }
