@@ -57,7 +57,7 @@ def test_a_clinician_reads_of_a_confound_before_any_lesser_warning(cli):
 
     page = Path("p.html").read_text(encoding="utf-8")
     assert "mains hum (electrical noise" in done.err
-    assert "says nothing of the brain" in done.out
+    assert "says nothing of the brain" in done.err
     assert "Trained with a confound</span>" in page
     assert page.index('"grave">This predictor was trained with a confound') < page.index("<dl>")
 
