@@ -104,7 +104,7 @@ def test_the_cards_json_keeps_its_keys(cli):
     facts = json.loads(cli("inspect", LOGISTIC, "--json").out)
 
     pipeline = """channels units reference referenced sfreq max_frequency highpass notch window hop
-        stop_bands prompt sources unmixing"""
+        stop_bands minimum_phase sources unmixing"""
     card = """purpose model simulated windows amplitude scores auc_interval baseline_auc split_by
         subjects recordings fingerprint versions correlation_interval baseline_correlation flags
         scored_by adaptation discovered distinct selection confirmed verdict"""
