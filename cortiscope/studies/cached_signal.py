@@ -282,7 +282,8 @@ class SignalRequest:
 def preprocess(requests: Sequence[SignalRequest], cache: Cache) -> list[PreprocessedRecording]:
     """Preprocess what is not cached. Recordings that another job has begun are waited for last."""
     cache.claim(request.key for request in requests)
-    for request in track(requests, "Reading recordings", len(requests)):
+    rate = f" at {requests[0].pipeline.sfreq:g} Hz" if requests else ""
+    for request in track(requests, f"Reading recordings{rate}", len(requests)):
         cache.prepare(request.key, request.compute)
     return [
         _read_preprocessed(cache.get(request.key, request.compute), request.montage)

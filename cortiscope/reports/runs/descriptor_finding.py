@@ -163,8 +163,10 @@ def _spelt_out(row: pd.Series, comparison: DescriptorComparison) -> str:
 
 def _difference(row: pd.Series, comparison: DescriptorComparison) -> str:
     unit, size = row["unit"], row["difference"]
-    step = "percentage points" if unit == "%" else unit.partition(" re ")[0]
     means = [row[f"mean_{row[side]}"] for side in ("label", "reference")]
+    if unit == "of the time":
+        unit, size, means = "% of the time", 100 * size, [100 * mean for mean in means]
+    step = "percentage points" if unit.startswith("%") else unit.partition(" re ")[0]
     return (
         f"{_spelt_out(row, comparison)} is {number(abs(size), step)} "
         f"{'higher' if size > 0 else 'lower'} in {row['label']} than in {row['reference']} (mean "
